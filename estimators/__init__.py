@@ -1,0 +1,1 @@
+"""Array geometry and the direction estimators."""

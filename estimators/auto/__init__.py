@@ -1,0 +1,1 @@
+"""The default method: maximum likelihood with a tested number of sources."""

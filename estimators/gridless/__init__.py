@@ -1,0 +1,1 @@
+"""Methods that work on the continuum of directions, for lines of sensors."""

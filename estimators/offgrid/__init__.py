@@ -1,0 +1,1 @@
+"""Methods that start on a grid and move off it."""

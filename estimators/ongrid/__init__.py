@@ -1,0 +1,1 @@
+"""Methods that pick directions from a fixed grid."""

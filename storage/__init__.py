@@ -1,0 +1,1 @@
+"""File readers, the Zarr stores and the archive."""
