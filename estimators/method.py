@@ -1,0 +1,52 @@
+"""What a method declares about itself."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any, Literal
+
+from pydantic import BaseModel, ConfigDict
+
+if TYPE_CHECKING:
+    from .problem import Problem, Solution
+
+Order = Literal["test", "sorte", "mdl", "aic"]
+Refinement = Literal["none", "music", "ml"]
+Backend = Literal["native", "cvxpy"]
+Family = Literal["auto", "classical", "on-grid", "off-grid", "gridless"]
+Support = Literal[
+    "uniform line",
+    "sparse line",
+    "any geometry",
+    "elevation",
+    "speed",
+    "band",
+    "one snapshot",
+    "more sources than sensors",
+    "cvxpy",
+]
+
+LINES: tuple[Support, ...] = ("uniform line", "sparse line", "band")
+AZIMUTH: tuple[Support, ...] = (*LINES, "any geometry")
+ANY_SEARCH: tuple[Support, ...] = (*AZIMUTH, "elevation", "speed")
+
+
+class Options(BaseModel):
+    """The base of each method's options; as it stands, for a method that has none."""
+
+    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
+
+
+@dataclass(frozen=True)
+class Method:
+    """An entry of `METHODS`. Its `description`, `family` and `supports` are public."""
+
+    description: str
+    family: Family
+    supports: tuple[Support, ...]
+    solve: Callable[["Problem", Any], "Solution"] = field(repr=False)
+    """Takes the problem and an instance of `options`."""
+    options: type[Options] = field(default=Options, repr=False)
+    order: Order = "test"
+    refine: Refinement = "none"
+    version: int = 1
+    """Raise it when results change, so that archives redo them."""
