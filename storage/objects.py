@@ -1,0 +1,238 @@
+"""Named byte strings in a folder or a bucket: all that the archive asks of its medium."""
+
+import errno
+import math
+import os
+import shutil
+import uuid
+from collections.abc import Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager, suppress
+from itertools import islice
+from pathlib import Path
+from typing import Protocol
+
+import obstore.exceptions
+
+from doaflow.storage.errors import RequestError
+from doaflow.storage.s3 import open_bucket
+
+SCRATCH = "scratch"
+_PARALLEL_REQUESTS = 16
+_FULL = {errno.ENOSPC, errno.EDQUOT, errno.EFBIG}
+_FORBIDDEN = {errno.EACCES, errno.EPERM, errno.EROFS, errno.ENOTDIR, errno.EOPNOTSUPP}
+
+
+class ArchiveError(RequestError):
+    """The archive cannot be read or written, and trying again at once will not help."""
+
+
+class Objects(Protocol):
+    """Names use forward slashes. A missing object raises FileNotFoundError, a passing fault OSError."""
+
+    location: str
+
+    def get(self, name: str) -> bytes: ...
+
+    def get_many(self, names: Iterable[str]) -> Iterator[bytes]: ...
+
+    def put_folder(self, folder: str, contents: Iterable[tuple[str, bytes]]) -> None:
+        """Write a new folder, which has reached the medium when this returns."""
+
+    def create(self, name: str, content: bytes) -> bool:
+        """Write an object whole or not at all; False if it exists already."""
+
+    def children(self, folder: str) -> list[str]:
+        """The names directly inside a folder, without the folder's."""
+
+    def last_written(self, folder: str) -> float:
+        """When anything in a folder was last written, as POSIX time; infinity if it has gone."""
+
+    def delete(self, name: str) -> None: ...
+
+    def delete_folder(self, folder: str) -> None: ...
+
+
+def open_objects(location: str | os.PathLike[str]) -> Objects:
+    text = os.fspath(location)
+    return BucketObjects(text) if "://" in text else FolderObjects(text)
+
+
+class FolderObjects:
+    """obstore's local store never calls fsync, so a power cut could lose what it acknowledged."""
+
+    def __init__(self, location: str) -> None:
+        self.location = os.path.abspath(location)
+
+    def get(self, name: str) -> bytes:
+        with open(f"{self.location}/{name}", "rb", buffering=0) as file:
+            return file.readall()
+
+    def get_many(self, names: Iterable[str]) -> Iterator[bytes]:
+        return map(self.get, names)
+
+    def put_folder(self, folder: str, contents: Iterable[tuple[str, bytes]]) -> None:
+        top = f"{self.location}/{folder}"
+        with self._writing():
+            self._make_folder(os.path.dirname(top))
+            folders, files = {top}, []
+            os.mkdir(top)
+            for name, content in contents:
+                files.append(f"{top}/{name}")
+                if (parent := os.path.dirname(files[-1])) not in folders:
+                    os.mkdir(parent)
+                    folders.add(parent)
+                _write(files[-1], content)
+            for path in (*files, *folders, os.path.dirname(top)):
+                _flush(path)
+
+    def create(self, name: str, content: bytes) -> bool:
+        path = f"{self.location}/{name}"
+        draft = f"{self.location}/{SCRATCH}/{uuid.uuid4().hex}"
+        with self._writing():
+            self._make_folder(os.path.dirname(draft))
+            self._make_folder(os.path.dirname(path))
+            try:
+                _write(draft, content)
+                _flush(draft)
+                # Unlike a rename, a link refuses to replace what is there.
+                os.link(draft, path)
+            except FileExistsError:
+                return False
+            finally:
+                Path(draft).unlink(missing_ok=True)
+            _flush(os.path.dirname(path))
+        return True
+
+    def children(self, folder: str) -> list[str]:
+        try:
+            return os.listdir(f"{self.location}/{folder}")
+        except FileNotFoundError:
+            return []
+
+    def last_written(self, folder: str) -> float:
+        top = Path(self.location, folder)
+        try:
+            return max(path.stat().st_mtime for path in (top, *top.rglob("*")))
+        except FileNotFoundError:
+            return math.inf
+
+    def delete(self, name: str) -> None:
+        with self._writing():
+            Path(self.location, name).unlink(missing_ok=True)
+
+    def delete_folder(self, folder: str) -> None:
+        with self._writing(), suppress(FileNotFoundError):
+            shutil.rmtree(f"{self.location}/{folder}")
+
+    def _make_folder(self, path: str) -> None:
+        if not os.path.isdir(path):
+            self._make_folder(os.path.dirname(path))
+            os.makedirs(path, exist_ok=True)
+            _flush(os.path.dirname(path))
+
+    @contextmanager
+    def _writing(self) -> Iterator[None]:
+        try:
+            yield
+        except OSError as error:
+            if error.errno in _FULL:
+                raise ArchiveError(
+                    f"{self.location}: the disk is full ({error.strerror}). What was archived is "
+                    "safe: free some space and run again (--no-samples needs less)"
+                ) from error
+            # Reading the recordings happens inside this block too, and is not the archive's fault.
+            if error.errno in _FORBIDDEN and self._concerns(error.filename):
+                raise ArchiveError(
+                    f"{self.location}: cannot write the archive ({error.strerror}); it needs a "
+                    "writable folder on a file system with hard links"
+                ) from error
+            raise
+
+    def _concerns(self, filename: object) -> bool:
+        path, top = Path(str(filename)), Path(self.location)
+        return path.is_relative_to(top) or top.is_relative_to(path)
+
+
+def _write(path: str, content: bytes) -> None:
+    with open(path, "xb") as file:
+        file.write(content)
+        file.flush()
+        if hasattr(os, "posix_fadvise"):
+            # Starts the write to disk now, so that the fsync later has little to wait for.
+            os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
+
+
+def _flush(path: str) -> None:
+    descriptor = os.open(path, os.O_RDONLY)
+    try:
+        os.fsync(descriptor)
+    finally:
+        os.close(descriptor)
+
+
+class BucketObjects:
+    def __init__(self, location: str) -> None:
+        self.location = location.rstrip("/")
+        self._store = open_bucket(self.location)
+
+    def __reduce__(self) -> tuple[type, tuple[str]]:
+        # Each worker finds its own credentials; none travel through the scheduler.
+        return BucketObjects, (self.location,)
+
+    def get(self, name: str) -> bytes:
+        with self._requesting():
+            return bytes(self._store.get(name).bytes())
+
+    def get_many(self, names: Iterable[str]) -> Iterator[bytes]:
+        with ThreadPoolExecutor(_PARALLEL_REQUESTS) as pool:
+            yield from pool.map(self.get, names)
+
+    def put_folder(self, folder: str, contents: Iterable[tuple[str, bytes]]) -> None:
+        def put(item: tuple[str, bytes]) -> None:
+            with self._requesting():
+                self._store.put(f"{folder}/{item[0]}", item[1], use_multipart=False)
+
+        remaining = iter(contents)
+        with ThreadPoolExecutor(_PARALLEL_REQUESTS) as pool:
+            while batch := list(islice(remaining, _PARALLEL_REQUESTS)):
+                list(pool.map(put, batch))
+
+    def create(self, name: str, content: bytes) -> bool:
+        with self._requesting():
+            try:
+                self._store.put(name, content, mode="create")
+            except obstore.exceptions.AlreadyExistsError:
+                # A retried request meets its own first try, whose answer was lost.
+                return self.get(name) == content
+        return True
+
+    def children(self, folder: str) -> list[str]:
+        with self._requesting():
+            listing = self._store.list_with_delimiter(folder or None)
+        paths = [*listing["common_prefixes"], *(entry["path"] for entry in listing["objects"])]
+        return [path.rstrip("/").rpartition("/")[2] for path in paths]
+
+    def last_written(self, folder: str) -> float:
+        with self._requesting():
+            entries = self._store.list(folder).collect()
+        return max((entry["last_modified"].timestamp() for entry in entries), default=math.inf)
+
+    def delete(self, name: str) -> None:
+        with self._requesting():
+            self._store.delete(name)
+
+    def delete_folder(self, folder: str) -> None:
+        with self._requesting():
+            if names := [entry["path"] for entry in self._store.list(folder).collect()]:
+                self._store.delete(names)
+
+    @contextmanager
+    def _requesting(self) -> Iterator[None]:
+        try:
+            yield
+        except (obstore.exceptions.PermissionDeniedError, obstore.exceptions.UnauthenticatedError):
+            # The server's own text can quote the request, session token and all.
+            raise ArchiveError(f"{self.location}: access denied; check the credentials") from None
+        except obstore.exceptions.BaseError as error:
+            raise OSError(f"{self.location}: {str(error).splitlines()[0]}") from None
