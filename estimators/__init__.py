@@ -1,1 +1,22 @@
-"""Array geometry and the direction estimators."""
+"""Array geometry and the direction estimators. Only the names in `__all__` are public."""
+
+from .api import estimate, estimate_from_covariance
+from .bounds import cramer_rao_bound
+from .criteria import aic, mdl, sorte
+from .geometry import SensorArray
+from .methods import METHODS
+from .request import AliasingWarning
+from .simulation import simulate
+
+__all__ = [
+    "METHODS",
+    "AliasingWarning",
+    "SensorArray",
+    "aic",
+    "cramer_rao_bound",
+    "estimate",
+    "estimate_from_covariance",
+    "mdl",
+    "simulate",
+    "sorte",
+]

@@ -3,11 +3,12 @@
 from collections.abc import Mapping
 from types import MappingProxyType
 
+from .auto import method as auto
 from .method import Method
 
 METHODS: Mapping[str, Method] = MappingProxyType(
     {
-        # Ours
+        "auto": auto.METHOD,
         # Gridless
         # Classical
         # On-grid

@@ -9,7 +9,7 @@ import numpy as np
 from .arrays import Complexes, Flags, Integers, Reals
 from .grid import Grid
 from .manifold import Manifold
-from .method import Backend
+from .method import Backend, Order
 
 # Data are treated as having at least this share of noise, which keeps exact data solvable.
 NOISE_FLOOR = 1e-12
@@ -28,6 +28,8 @@ class Problem:
     manifold: Manifold
     false_alarm: float
     backend: Backend
+    order: Order | int
+    """The rule that counts the sources, or their given number."""
     counter: Callable[["Problem"], Integers]
 
     @cached_property
@@ -56,7 +58,7 @@ class Problem:
 @dataclass(frozen=True, eq=False)
 class Solution:
     locate: Callable[[Integers], Reals]
-    """Given each block's count, its strongest directions: (blocks, ≥ max count or fewer, 3).
+    """Given each block's count, its strongest directions: (blocks, any number, 3).
 
     Strongest first, padded with NaN. Any beyond a block's count are ignored.
     """
@@ -70,6 +72,12 @@ class Solution:
     grid: Grid | None = None
     spectrum: Reals | None = None
     """(blocks, G): the method's own spectrum over `grid`."""
+    counts: Integers | None = None
+    """Set by a method that has applied the problem's order rule itself."""
+    whitener: Complexes | None = None
+    """(blocks, bins, M, M): W with W·N·Wᴴ = I, for noise N that is not white; tr N = M."""
+    uncorrelated: Flags | None = None
+    """The blocks whose directions rest on the sources being uncorrelated."""
 
 
 def descending_eigenpairs(matrices: Complexes) -> tuple[Reals, Complexes]:

@@ -106,3 +106,12 @@ def separation(space: Space, first: Reals, second: Reals) -> float:
     for sensor in range(len(space.coordinates)):
         total += (phase(space, sensor, first) - phase(space, sensor, second)) ** 2
     return math.sqrt(total / len(space.coordinates))
+
+
+@kernel
+def band_looks(space: Space, first: int, stop: int) -> float:
+    """How many independent views of the surroundings a run of bins gives.
+
+    Steering vectors change with frequency as they do with direction: once per beam's width.
+    """
+    return 1 + abs(space.scales[stop - 1] - space.scales[first]) * space.sharpness / 1.8

@@ -1,0 +1,96 @@
+"""What a set of sources leaves unexplained, and how far that is from noise."""
+
+import math
+
+import numpy as np
+
+from ..arrays import Complexes, Reals
+from ..compiled import kernel
+from ..dense import adjoint, assign, energy, product, project_out, squared
+from ..likelihood import Data, Fit, column_energy, fit_bin, whitened
+from ..problem import NOISE_FLOOR
+from ..scan import Leftover, probe
+from ..space import Space, phase, tangents
+
+# A tone between two bins is smeared more than the average over a flat spectrum.
+_SMEAR_MARGIN = 2.0
+
+
+@kernel
+def leftover_of(
+    space: Space, data: Data, points: Reals, smear: float, extent: float
+) -> tuple[Leftover, Complexes]:
+    """The probes for a further source, and the residuals (bins, M, rank) behind them.
+
+    A real source is not quite a point. Each bin spans `smear` (RMS, over the highest frequency),
+    and the source may move or spread by `extent` (RMS phase). What that could leak into the
+    residual is taken out, or every loud source would be reported as a close pair.
+    """
+    bins, sensors, rank = data.factor.shape
+    probes = np.empty((bins, sensors, rank + sensors), np.complex128)
+    residuals = np.empty((bins, sensors, rank), np.complex128)
+    for index in range(bins):
+        fit = fit_bin(space, data, index, points)
+        for source in range(len(points) if smear > 0 or extent > 0 else 0):
+            _discount(space, data, index, fit, source, points[source], _SMEAR_MARGIN * smear)
+            for axis in range(space.dimension):
+                width = extent * space.scales[index] / space.sharpness
+                _discount(
+                    space, data, index, fit, source, tangents(space, points[source])[axis], width
+                )
+        assign(residuals[index], fit.residual)
+        assign(probes[index], probe(data, index, fit.basis, fit.residual))
+    return Leftover(probes, rank, sensors - len(points)), residuals
+
+
+@kernel
+def misfit_of(space: Space, data: Data, points: Reals) -> tuple[Reals, Reals]:
+    """Each bin's squared distance from the fitted model, and what sampling alone would give.
+
+    In units of sampling error, so that the first is about χ² with the second as its freedom.
+    """
+    bins, sensors, _ = data.factor.shape
+    rest, length = sensors - len(points), data.n_snapshots
+    distance, freedom = np.zeros(bins), np.zeros(bins)
+    for index in range(bins):
+        fit = fit_bin(space, data, index, points)
+        noise = energy(fit.residual) / rest
+        freedom[index] = length * rest * (rest * rest - 1) / (length * rest + 1)
+        cross = product(fit.residual, adjoint(fit.signals))
+        for rank in range(len(points)):
+            size = max(fit.values[rank], noise)
+            distance[index] += 2 * length * column_energy(cross, rank) / (size * noise)
+            freedom[index] += 2 * rest * fit.values[rank] / size
+        square = energy(product(adjoint(fit.residual), fit.residual))
+        distance[index] += length * (square / (noise * noise) - rest)
+        if not noise > NOISE_FLOOR:
+            distance[index] = freedom[index] = 0.0
+    return distance, freedom
+
+
+@kernel
+def _discount(
+    space: Space, data: Data, index: int, fit: Fit, source: int, direction: Reals, width: float
+) -> None:
+    """Shrink the residual towards the noise level along one derivative of a source."""
+    sensors, count = fit.atoms.shape
+    power = 0.0
+    for rank in range(count):
+        power += squared(fit.mixing[source, rank]) * max(fit.values[rank] - fit.noise, 0.0)
+    # Two atoms that share one source can each have far more power than both together.
+    power = min(power, 1.0)
+    slope = np.empty((sensors, 1), np.complex128)
+    for sensor in range(sensors):
+        slope[sensor, 0] = phase(space, sensor, direction) * fit.atoms[sensor, source]
+    slope = project_out(fit.basis, whitened(data, index, slope))[1]
+    size = energy(slope)
+    if not size * width > 0:
+        return
+    along = product(adjoint(slope), fit.residual)
+    seen, others = energy(along) / size, sensors - count - 1
+    noise = (energy(fit.residual) - seen) / others if others else 0.0
+    if seen > noise:
+        cut = (1 - math.sqrt(max(seen - power * width * width * size, noise) / seen)) / size
+        for sensor in range(sensors):
+            for column in range(along.shape[1]):
+                fit.residual[sensor, column] -= cut * slope[sensor, 0] * along[0, column]
