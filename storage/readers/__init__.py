@@ -1,1 +1,1 @@
-"""One reader per file format."""
+"""One reader per file format, and the table that picks among them by content."""

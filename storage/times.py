@@ -1,0 +1,48 @@
+"""Times as whole nanoseconds since 1970 in UTC, which loses nothing that a header holds."""
+
+import re
+from datetime import UTC, datetime, timedelta
+
+from doaflow.storage.faults import Fault
+
+SECOND = 10**9
+_EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
+_ISO_TIME = re.compile(
+    r"(\d{4})[-/.]?(\d\d)[-/.]?(\d\d)"
+    r"(?:[T _]\s*(\d{1,2}):?(\d\d)(?::?(\d\d)(?:[.,](\d+))?)?)?"
+    r"\s*(?:Z|UTC|GMT)?([+-]\d\d(?::?\d\d)?)?",
+    re.IGNORECASE | re.ASCII,
+)
+
+
+def to_nanoseconds(moment: datetime) -> int:
+    """A time without a zone is taken as UTC."""
+    if moment.tzinfo is None:
+        moment = moment.replace(tzinfo=UTC)
+    return checked_time((moment - _EPOCH) // timedelta(microseconds=1) * 1000)
+
+
+def checked_time(nanoseconds: int) -> int:
+    if abs(nanoseconds) > 9 * 10**18:
+        raise Fault("a time lies outside the years 1685 to 2255")
+    return nanoseconds
+
+
+def parse_time(text: str) -> int:
+    """Only year-first dates are read, since 01/02/2024 is two different days."""
+    match = _ISO_TIME.fullmatch(text.strip())
+    if not match:
+        raise Fault(f"{text!r} is not a time of the form 2024-01-31T12:00:00Z")
+    year, month, day, hour, minute, second, fraction, zone = match.groups("")
+    clock = f"{hour:0>2}:{minute:0>2}:{second:0>2}"
+    try:
+        moment = datetime.fromisoformat(f"{year}-{month}-{day}T{clock}{zone}")
+    except ValueError as error:
+        raise Fault(f"{text!r} is not a time: {error}") from error
+    return to_nanoseconds(moment) + int(fraction[:9].ljust(9, "0"))
+
+
+def format_time(nanoseconds: int) -> str:
+    seconds, rest = divmod(nanoseconds, SECOND)
+    fraction = f".{rest:09d}".rstrip("0") if rest else ""
+    return f"{_EPOCH + timedelta(seconds=seconds):%Y-%m-%dT%H:%M:%S}{fraction}Z"

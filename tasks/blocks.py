@@ -1,0 +1,244 @@
+"""All the arithmetic of blocks, frames and frequency bins."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from doaflow.storage.errors import RecordingError
+from doaflow.storage.faults import Fault, blaming
+from doaflow.storage.limits import MAX_BLOCKS, MAX_COVARIANCE_ENTRIES, MAX_FFT_SIZE
+from doaflow.storage.recording import RecordingInfo
+from doaflow.storage.trial import Analysis, Trial
+
+# Squared correlations of white noise seen through Hann windows that overlap by half: between
+# neighbouring frames in one bin, and summed over all bins of the same and of the next frame.
+_NEXT_FRAME = 1 / 36
+_SAME_FRAME_ALL_BINS = 35 / 18
+_NEXT_FRAME_ALL_BINS = 1 / 6
+# A default frame gives the band this many bins, and lasts this many crossings of the array.
+_BINS_WANTED = 32
+_CROSSINGS_WANTED = 16
+_FRAMES_WANTED = 8
+_TONE_SEPARATION_BINS = 4
+
+
+@dataclass(frozen=True)
+class Frames:
+    """Hann windows of `size` samples that overlap by half, and what is kept of their spectra.
+
+    `bins` count from zero frequency in the samples, and are fractional for listed tones.
+    """
+
+    size: int
+    count: int
+    bins: tuple[float, ...]
+    bin_width: float
+    center_frequency: float
+    are_tones: bool
+
+    @property
+    def hop(self) -> int:
+        return self.size // 2
+
+    @property
+    def frequencies(self) -> np.ndarray:
+        return self.center_frequency + self.bin_width * np.array(self.bins)
+
+    @property
+    def effective_count(self) -> float:
+        """The number of independent frames that would give the same variance in one bin."""
+        return self.count / (1 + 2 * _NEXT_FRAME * (1 - 1 / self.count))
+
+    @property
+    def bin_redundancy(self) -> float:
+        """How many neighbouring bins are worth one independent bin of `effective_count` frames."""
+        if self.are_tones:
+            return 1.0
+        both = _SAME_FRAME_ALL_BINS + 2 * _NEXT_FRAME_ALL_BINS * (1 - 1 / self.count)
+        return min(both * self.effective_count / self.count, len(self.bins))
+
+    @property
+    def bin_spread(self) -> float:
+        return 0.0 if self.are_tones else self.bin_width / math.sqrt(3)
+
+
+@dataclass(frozen=True)
+class BlockPlan:
+    """Blocks of `length` samples, `step` apart. `frames` is None for narrowband data."""
+
+    n_blocks: int
+    length: int
+    step: float
+    frames: Frames | None
+    n_snapshots: float
+    factor_shape: tuple[int, int, int]
+    factor_dtype: np.dtype
+    notes: tuple[str, ...]
+
+    @property
+    def bytes_per_block(self) -> int:
+        """The size of one block once it is reduced."""
+        return math.prod(self.factor_shape) * self.factor_dtype.itemsize
+
+    def start_of(self, block: int) -> int:
+        return round(block * self.step)
+
+    def sample_range(self, first: int, last: int) -> tuple[int, int]:
+        """The samples [start, stop) behind the blocks [first, last)."""
+        if not 0 <= first < last <= self.n_blocks:
+            raise IndexError(f"blocks {first}:{last} are outside 0:{self.n_blocks}")
+        return self.start_of(first), self.start_of(last - 1) + self.length
+
+
+def plan_blocks(info: RecordingInfo, trial: Trial) -> BlockPlan:
+    """Raises RecordingError if the analysis does not fit the recording."""
+    with blaming(info.name, RecordingError):
+        return _plan(info, trial)
+
+
+def _plan(info: RecordingInfo, trial: Trial) -> BlockPlan:
+    analysis, notes = trial.analysis, list[str]()
+    wanted = float(info.n_samples)
+    if analysis.block_seconds:
+        wanted = analysis.block_seconds * _rate(info, "analysis.block_seconds")
+    frames = None
+    if info.content == "covariance":
+        wanted, n_columns = 1, info.n_channels
+        n_snapshots = trial.recordings.n_snapshots or 1.0
+    elif analysis.wavelength:
+        if np.dtype(info.dtype).kind != "c":
+            raise Fault("its samples are real, so they need analysis.band, not a wavelength")
+        wanted = analysis.block_snapshots or wanted
+        if wanted < 1:
+            raise Fault("analysis.block_seconds is shorter than one sample")
+        n_snapshots = n_columns = min(round(wanted), info.n_samples)
+    else:
+        offsets = _offsets(info, analysis, notes)
+        size = analysis.fft_size or _default_size(info, trial, offsets, min(wanted, info.n_samples))
+        if analysis.block_snapshots:
+            wanted = (analysis.block_snapshots + 1) * (size // 2)
+        frames = _frames(info, analysis, offsets, size, min(round(wanted), info.n_samples))
+        n_snapshots, n_columns = frames.effective_count, frames.count
+        if _crossing_samples(info, trial, slowest=False) > size / 2:
+            raise Fault(
+                f"a wave needs more than half a frame of {size} samples to cross the array, so the "
+                "sensors would not see the same signal; raise analysis.fft_size and the block "
+                "length, or check the units of array.positions and array.speed"
+            )
+    length = min(round(wanted), info.n_samples)
+    if length < round(wanted):
+        notes.append("it is shorter than one block, and is analysed as one short block")
+    step = max(wanted * (1 - analysis.overlap), 1.0)
+    n_blocks = 1 + math.floor((info.n_samples - length + 0.499) / step)
+    if n_blocks > MAX_BLOCKS:
+        raise Fault(f"it would make {n_blocks} blocks; the limit is {MAX_BLOCKS}")
+    n_bins = len(frames.bins) if frames else 1
+    if n_bins * info.n_channels**2 > MAX_COVARIANCE_ENTRIES:
+        raise Fault(
+            f"{n_bins} bins of {info.n_channels} channels exceed the limit of 2^24 covariance "
+            "entries in a block; lower analysis.fft_size or narrow the band"
+        )
+    # Single precision is twice as fast, and far finer than 16-bit samples.
+    is_coarse = frames is not None and info.dtype in ("int8", "int16")
+    shape = (n_bins, info.n_channels, min(info.n_channels, n_columns))
+    dtype = np.dtype("complex64" if is_coarse else "complex128")
+    return BlockPlan(n_blocks, length, step, frames, float(n_snapshots), shape, dtype, tuple(notes))
+
+
+def _rate(info: RecordingInfo, purpose: str) -> float:
+    if info.sample_rate is None:
+        raise Fault(f"it gives no sample rate, which {purpose} needs; set recordings.sample_rate")
+    return info.sample_rate
+
+
+def _center(info: RecordingInfo) -> float:
+    return (info.center_frequency or 0.0) if np.dtype(info.dtype).kind == "c" else 0.0
+
+
+def _offsets(info: RecordingInfo, analysis: Analysis, notes: list[str]) -> np.ndarray:
+    """The band's edges, or the tones, as frequencies in the samples."""
+    key = "analysis.band" if analysis.band else "analysis.tones"
+    given = np.array(analysis.band or analysis.tones)
+    nyquist = _rate(info, key) / 2 * (1 + 1e-12)
+    text = f"{key} = [{', '.join(f'{value:.12g}' for value in given)}]"
+    if np.dtype(info.dtype).kind != "c":
+        if info.center_frequency:
+            raise Fault("its samples are real, and a centre frequency needs complex baseband")
+        if given.min() < 0 or given.max() > nyquist:
+            raise Fault(f"{text} is not within 0 Hz and its Nyquist frequency, {nyquist:g} Hz")
+        return given
+    if info.center_frequency is None:
+        raise Fault(
+            f"its samples are complex, so {key} needs recordings.center_frequency "
+            "(0 for an analytic signal)"
+        )
+    center = info.center_frequency
+    if given.min() >= 0 and (abs(given - center) <= nyquist).all():
+        return given - center
+    if (abs(given) <= nyquist).all() and center + given.min() >= 0:
+        notes.append(f"{key} is taken as offsets from the centre frequency")
+        return given
+    raise Fault(
+        f"{text} is beyond the Nyquist limits of what it holds, "
+        f"{max(center - nyquist, 0):.11g} to {center + nyquist:.11g} Hz"
+    )
+
+
+def _crossing_samples(info: RecordingInfo, trial: Trial, *, slowest: bool) -> float:
+    positions = np.array(info.positions)
+    speeds = np.atleast_1d(np.array(trial.array.speed))
+    farthest = positions[np.linalg.norm(positions - positions.mean(axis=0), axis=1).argmax()]
+    aperture = np.linalg.norm(positions - farthest, axis=1).max()
+    return aperture / speeds[0 if slowest else -1] * (info.sample_rate or 0.0)
+
+
+def _default_size(info: RecordingInfo, trial: Trial, offsets: np.ndarray, block: float) -> int:
+    """A power of two that resolves the band and outlasts the delays, as far as a block allows."""
+    rate = info.sample_rate or 0.0
+    marks = np.sort(offsets)
+    if np.dtype(info.dtype).kind != "c" and trial.analysis.tones:
+        marks = np.array([0.0, *marks, rate / 2])
+    closest = max(np.diff(marks).min(initial=rate), rate / MAX_FFT_SIZE)
+    crossing = _crossing_samples(info, trial, slowest=True)
+    if trial.analysis.band:
+        least = max(2 * rate / closest, 2 * crossing)
+        wanted = max(_BINS_WANTED * rate / closest, _CROSSINGS_WANTED * crossing)
+    else:
+        least = max(_TONE_SEPARATION_BINS * rate / closest, 2 * crossing)
+        wanted = max(4 * least, _CROSSINGS_WANTED * crossing, 1024)
+    # Frames are given up for resolution only as far as `least` demands.
+    comfortable = 2 ** math.floor(math.log2(max(2 * block / (_FRAMES_WANTED + 1), 8)))
+    size = max(
+        min(2 ** math.ceil(math.log2(wanted)), comfortable), 2 ** math.ceil(math.log2(least))
+    )
+    return int(min(size, 2 ** math.floor(math.log2(max(block, 8))), MAX_FFT_SIZE))
+
+
+def _frames(
+    info: RecordingInfo, analysis: Analysis, offsets: np.ndarray, size: int, length: int
+) -> Frames:
+    if length < size:
+        what = "it has" if length == info.n_samples else "a block has"
+        raise Fault(f"{what} {length} samples, fewer than one frame of analysis.fft_size = {size}")
+    width, center = (info.sample_rate or 0.0) / size, _center(info)
+    is_real = np.dtype(info.dtype).kind != "c"
+    bins = offsets / width
+    if analysis.band:
+        bins = np.arange(math.ceil(bins[0] - 1e-9), math.floor(bins[1] + 1e-9) + 1)
+        # Bins 0 and Nyquist of real samples have no phase, and bin 1 holds the offset's drift.
+        bins = bins[(abs(bins) < size / 2) & (center / width + bins >= 2)]
+        if not len(bins):
+            raise Fault(
+                f"no usable bin lies in analysis.band: they are {width:g} Hz apart, and the "
+                "lowest two are left out; raise analysis.fft_size"
+            )
+    else:
+        edges = [-center / width, *([size / 2] if is_real else [])]
+        if np.diff(np.sort([*bins, *edges])).min() < 2:
+            raise Fault(
+                f"analysis.tones must lie {2 * width:g} Hz or more from each other, from zero and "
+                "from the Nyquist frequency; raise analysis.fft_size or the block length"
+            )
+    count = (length - size) // (size // 2) + 1
+    return Frames(size, count, tuple(bins.tolist()), width, center, analysis.tones is not None)

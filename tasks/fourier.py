@@ -1,0 +1,92 @@
+"""Short-time spectra of the kept bins, and the test for bins that hold only leakage."""
+
+import math
+from functools import cached_property
+
+import numpy as np
+import scipy.fft
+from numpy.lib.stride_tricks import sliding_window_view
+
+from doaflow.tasks.blocks import Frames
+
+# Leakage counts only from bins this much louder than the one it reaches: from the others it is
+# part of any smooth spectrum.
+_LOUDER = 10.0
+# Sidelobes further away than this many bins lie below 1e-22.
+_LEAKAGE_REACH = 4096
+
+
+class ShortTimeSpectra:
+    """Scaled so that powers summed over a band's bins, or a tone's power, are variances."""
+
+    def __init__(self, frames: Frames, *, is_complex: bool, precision: np.dtype) -> None:
+        self._frames, self._is_complex = frames, is_complex
+        self._real = np.finfo(precision).dtype
+        self.sample_dtype = precision if is_complex else self._real
+        window = np.sin(np.pi * np.arange(frames.size) / frames.size) ** 2
+        gain = window.sum() ** 2 if frames.are_tones else frames.size * (window**2).sum()
+        self._window = (window * math.sqrt((1 if is_complex else 2) / gain)).astype(self._real)
+        bins = np.array(frames.bins)
+        self._nearest = np.rint(bins).astype(int)
+        self._tones = None
+        if frames.are_tones:
+            turns = np.outer(np.arange(frames.size), bins) / frames.size
+            self._tones = np.exp(-2j * np.pi * turns).astype(precision)
+        # A tone at the very centre of baseband samples is their mean.
+        self._keeps_mean = frames.are_tones and bool((abs(bins) < 2).any())
+        self._trends: dict[int, np.ndarray] = {}
+
+    def transform(self, samples: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Snapshots (bin, channel, frame), and each channel's whole spectrum summed over frames.
+
+        `samples` are (channel, time), and are overwritten.
+        """
+        if not self._keeps_mean:
+            trend = self._trend(samples.shape[1])
+            samples -= (samples @ trend.T) @ trend
+        framed = sliding_window_view(samples, self._frames.size, axis=1)[:, :: self._frames.hop]
+        windowed = framed * self._window
+        spectra = (scipy.fft.fft if self._is_complex else scipy.fft.rfft)(windowed)
+        kept = spectra[..., self._nearest] if self._tones is None else windowed @ self._tones
+        parts = spectra.view(self._real)
+        squares = np.einsum("cfk,cfk->ck", parts, parts)
+        power = np.add(squares[:, ::2], squares[:, 1::2], dtype=float)
+        return np.ascontiguousarray(kept.transpose(2, 0, 1), complex), power
+
+    def leaky_bins(self, power: np.ndarray) -> np.ndarray:
+        """Bins in which the sidelobes of louder frequencies could pass for a source.
+
+        Leakage keeps the phases of the frequency it came from, so it points the wrong way.
+        `power` holds the spectra of the channels in use.
+        """
+        totals = power[:, self._nearest].sum(axis=1, keepdims=True)
+        spectrum = (power / np.where(totals > 0, totals, np.inf)).sum(axis=0)
+        own = spectrum[self._nearest]
+        size = self._frames.size
+        if not self._is_complex:
+            spectrum = np.concatenate([spectrum, spectrum[-2:0:-1]])
+        reach = len(self._sidelobes) // 2
+        around = spectrum[
+            np.arange(self._nearest.min() - reach, self._nearest.max() + reach + 1) % size
+        ]
+        leaked = np.convolve(around, self._sidelobes, "valid")[self._nearest - self._nearest.min()]
+        # About the weakest plane wave, relative to the noise, that a bin can reveal.
+        noticeable = 0.5 / math.sqrt(max(len(power), 1) * self._frames.count)
+        return leaked > own * (noticeable + _LOUDER * self._sidelobes.sum())
+
+    @cached_property
+    def _sidelobes(self) -> np.ndarray:
+        """The share of a bin's power that the Hann window can spill at each distance."""
+        reach = min(self._frames.size // 2, _LEAKAGE_REACH)
+        distance = np.maximum(abs(np.arange(-reach, reach + 1.0)), 2.5)
+        envelope = 1 / (np.pi * distance * (distance**2 - 1)) ** 2 / 1.5
+        envelope[reach - 1 : reach + 2] = 0
+        return envelope
+
+    def _trend(self, length: int) -> np.ndarray:
+        """Orthonormal rows for an offset and a steady drift."""
+        if length not in self._trends:
+            rows = np.stack([np.ones(length), np.linspace(-1, 1, length)])
+            rows /= np.linalg.norm(rows, axis=1, keepdims=True)
+            self._trends[length] = rows.astype(self.sample_dtype)
+        return self._trends[length]
