@@ -63,13 +63,15 @@ class Catalogue:
         """The recordings that have results, less any that has become part of another."""
         histories = [history for history in self._histories.values() if history.current]
         histories.sort(key=lambda h: h.latest.committed, reverse=True)
-        taken: set[str] = set()
+        # Recordings cut from the same files, such as the tunings of one capture, share a version.
+        version_of: dict[str, str] = {}
         kept = []
         for history in histories:
-            files = {file["name"] for file in history.latest.files}
-            if taken.isdisjoint(files):
+            version = history.latest.version
+            if {version_of.setdefault(f["name"], version) for f in history.latest.files} == {
+                version
+            }:
                 kept.append(history)
-            taken |= files
         return kept
 
     def analyses(self) -> dict[str, list[Result]]:

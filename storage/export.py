@@ -1,7 +1,10 @@
 """Results as a table: a row for each source of each block, and one for a block with none."""
 
 import csv
+import os
 from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
 from typing import TextIO
 
 import numpy as np
@@ -20,7 +23,7 @@ _BEFORE_LABELS = (
 )
 _AFTER_LABELS = (
     *("bearing_mirror", "snr", "elevation_std", "speed_std", "n_sources", "noise_power"),
-    *("block", "analysis"),
+    *("frequency", "block", "analysis"),
 )
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 
@@ -94,3 +97,22 @@ def _as_text(text: str) -> str:
     """Keep a spreadsheet from running a cell as a formula. A negative number is no formula."""
     is_number = text.removeprefix("-").replace(".", "", 1).isdigit()
     return f"'{text}" if text.startswith(_FORMULA_STARTS) and not is_number else text
+
+
+@contextmanager
+def replacing(target: str | os.PathLike[str]) -> Iterator[Path]:
+    """A path to write, which becomes `target` once complete: a failed export destroys nothing."""
+    path = Path(os.path.realpath(target))
+    if path.exists() and not path.is_file():  # a pipe or a device cannot be replaced
+        yield Path(target)
+        return
+    draft = path.with_name(f".{path.name}.{os.getpid()}.part")
+    try:
+        yield draft
+        draft.replace(path)
+    except OSError as error:
+        if error.filename == str(draft):
+            error.filename = os.fspath(target)
+        raise
+    finally:
+        draft.unlink(missing_ok=True)

@@ -36,7 +36,7 @@ class Journal:
         self._folder = folder
 
     def lengths(self) -> dict[str, int]:
-        """How many records each key has. A listing made during a write may skip some but the last."""
+        """How many records each key has, by its highest: a listing made mid-write can skip one."""
         matches = map(_NAME.fullmatch, self._objects.children(self._folder))
         return dict(sorted((match[1], int(match[2]) + 1) for match in matches if match))
 

@@ -28,7 +28,7 @@ class ArchiveError(RequestError):
 
 
 class Objects(Protocol):
-    """Names use forward slashes. A missing object raises FileNotFoundError, a passing fault OSError."""
+    """A missing object raises FileNotFoundError, and a passing fault OSError."""
 
     location: str
 
@@ -177,7 +177,7 @@ class BucketObjects:
         self._store = open_bucket(self.location)
 
     def __reduce__(self) -> tuple[type, tuple[str]]:
-        # Each worker finds its own credentials; none travel through the scheduler.
+        # Lazy results can go to Dask workers, which find credentials of their own.
         return BucketObjects, (self.location,)
 
     def get(self, name: str) -> bytes:

@@ -56,7 +56,7 @@ class Result:
 
     def repeats(self, other: "Result") -> bool:
         """Whether committing this after `other` would change nothing for a reader."""
-        same = ("version", "labels", "analysis", "covariances", "results")
+        same = ("version", "analysis", "covariances", "results")
         return all(getattr(self, name) == getattr(other, name) for name in same) and (
             not self.samples or self.samples == other.samples
         )
@@ -110,7 +110,7 @@ class History:
 
     @property
     def latest(self) -> Result:
-        """The result that says which version and labels hold; a reanalysis only if no run's is left."""
+        """The result that says which version and labels hold."""
         return self.latest_run or self.results[-1]
 
     def add(self, entry: Entry | None) -> None:
@@ -124,13 +124,17 @@ class History:
     def is_intact(self, segments: list[Segment]) -> bool:
         return not any(segment.path in self.damaged for segment in segments)
 
+    def has_failure_for(self, method: str) -> bool:
+        return None in self.failures or method in self.failures
+
     def already_has(self, entry: Entry) -> bool:
         if isinstance(entry, Result):
             current = self.current.get(entry.method)
-            answers_failure = entry.method in self.failures or (
-                None in self.failures and not entry.is_reanalysis
+            is_news = not entry.is_reanalysis and (
+                self.has_failure_for(entry.method)
+                or (bool(self.results) and self.latest.labels != entry.labels)
             )
-            return current is not None and entry.repeats(current) and not answers_failure
+            return current is not None and entry.repeats(current) and not is_news
         if isinstance(entry, Failure):
             known = self.failures.get(entry.method)
             return known is not None and (known.request, known.reason) == (

@@ -24,7 +24,7 @@ def encode_samples(
         lambda start, stop: read(first + start, first + stop),
         {"long_name": "samples as recorded", "first_sample": first},
     )
-    names = Column.holding(("channel",), np.array(channels, object), {})
+    names = Column.holding(("channel",), np.array(list(channels), object), {})
     return encode_store({"samples": samples, "channel": names}, attrs)
 
 

@@ -10,7 +10,7 @@ from doaflow.storage.archive import STAGES, Archive, Segment, place_of
 from doaflow.storage.catalogue import Catalogue
 from doaflow.storage.journal import Journal, Place, Record
 from doaflow.storage.objects import SCRATCH
-from doaflow.storage.records import Damage, Result, commit_entry, entry_from
+from doaflow.storage.records import Damage, History, commit_entry, entry_from
 from doaflow.storage.store import DamageError
 
 ABANDONED_AFTER_SECONDS = 3600.0
@@ -28,23 +28,22 @@ def verify(
     archive: Archive, *, repair: bool = False, advance: Callable[[int, int], None] | None = None
 ) -> Verdict:
     """Read every record and committed store. `repair` lets the next run remake what is damaged."""
-    problems = []
-    segments: dict[str, Segment] = {}
-    owners: dict[str, str] = {}
-    withdrawn: set[str] = set()
-    n_records = 0
-    for journal in (archive.segments, archive.recordings):
-        for record in _readable(journal, problems, repair):
-            n_records += 1
-            if journal is archive.segments:
-                segments |= {record["path"]: Segment(**record)} if record else {}
-            elif isinstance(entry := entry_from(record), Result):
-                segments |= {segment.path: segment for segment in entry.segments}
-                owners |= {segment.path: entry.recording for segment in entry.segments}
-            elif isinstance(entry, Damage):
-                withdrawn.update(entry.stores)
-    remade = {path for path in withdrawn if _is_remade(archive, path)}
-    paths = sorted(segments.keys() - remade)
+    problems: list[str] = []
+    records = list(_readable(archive.segments, problems, repair))
+    segments = {record["path"]: Segment(**record) for record in records if record}
+    histories: dict[str, History] = defaultdict(History)
+    n_records = len(records)
+    for record in _readable(archive.recordings, problems, repair):
+        n_records += 1
+        if entry := entry_from(record):
+            histories[entry.recording].add(entry)
+    owners = {}
+    for recording, history in histories.items():
+        for segment in (segment for result in history.results for segment in result.segments):
+            segments[segment.path], owners[segment.path] = segment, recording
+        for path in history.damaged - _in_use(history):
+            segments.pop(path, None)
+    paths = sorted(segments)
     damaged = defaultdict(list)
     with ThreadPoolExecutor(_CHECKING_THREADS) as pool:
         errors = pool.map(lambda path: _damage_in(archive, segments[path]), paths)
@@ -90,9 +89,13 @@ def _place_after(store_path: str, steps: int) -> Place:
     return Place(place.key, place.number + steps)
 
 
-def _is_remade(archive: Archive, store_path: str) -> bool:
-    place = _place_after(store_path, 1)
-    return any(archive.segments.history(place.key)[place.number :])
+def _in_use(history: History) -> set[str]:
+    """The stores of the current results. A repaired store that is not among them is forgotten."""
+    segments = [segment for result in history.current.values() for segment in result.results]
+    if history.results:
+        newest = [r for r in history.results if r.version == history.latest.version][-1]
+        segments += newest.segments
+    return {segment.path for segment in segments}
 
 
 def unreferenced_stores(catalogue: Catalogue) -> list[str]:

@@ -27,7 +27,7 @@ _LZ4 = Blosc("lz4", clevel=5, shuffle=Blosc.BITSHUFFLE)
 
 @dataclass(frozen=True)
 class Column:
-    """An array to write. `read(start, stop)` gives those rows, so it need never be whole in memory."""
+    """An array to write. `read(start, stop)` gives those rows: it is never whole in memory."""
 
     dims: tuple[str, ...]
     shape: tuple[int, ...]

@@ -1,0 +1,57 @@
+"""`demo`."""
+
+import argparse
+import math
+from pathlib import Path
+
+from doaflow.cli import options as shared
+from doaflow.cli.process import carry_out
+from doaflow.cli.terminal import DONE, show, show_table, tell
+
+_ROWS = 12
+
+
+def add_commands(commands: shared.Commands) -> None:
+    parser = shared.add_command(commands, "demo", demo)
+    parser.add_argument("--out", metavar="DIR", default="doaflow-demo", help="default: %(default)s")
+    shared.add_cluster(parser)
+    shared.add_no_prefect(parser)
+
+
+def demo(options: argparse.Namespace) -> int:
+    """Simulate a small trial, process it, and compare with the truth."""
+    from doaflow.tasks.demo import METHODS, write_trial
+    from doaflow.tasks.request import Run
+
+    folder = Path(options.out).absolute()
+    tell(f"Simulating two moving sources and a line of microphones in {folder}")
+    trial, archive = write_trial(folder), folder / "archive"
+    request = Run(trial=str(trial), archive=str(archive), methods=list(METHODS), settle_seconds=0)
+    if status := carry_out(request, options):
+        return status
+    _show_comparison(archive)
+    return DONE
+
+
+def _show_comparison(archive: Path) -> None:
+    from doaflow.tasks.demo import METHODS, compare
+
+    comparisons = {method: compare(archive, method) for method in METHODS}
+    first = comparisons[METHODS[0]]
+    columns = [first.truth, *(comparison.found for comparison in comparisons.values())]
+
+    def row(block: int) -> list[str]:
+        angles = (column[block, source] for source in (0, 1) for column in columns)
+        cells = ("     -" if math.isnan(angle) else f"{angle:6.1f}" for angle in angles)
+        return [f"{first.seconds[block]:6.2f}", *cells]
+
+    show("\nAzimuth in degrees, for a sample of the blocks:\n")
+    header = ["time s", *(f"{name:>6}" for s in "AB" for name in (f"true {s}", *METHODS))]
+    show_table(header, map(row, range(0, len(first.seconds), len(first.seconds) // _ROWS)))
+    show()
+    for method, comparison in comparisons.items():
+        right = comparison.count_is_right
+        show(
+            f"{method}: {comparison.rms_error:.2f} degrees RMS; the right number of sources "
+            f"in {right.sum()} of {right.size} blocks"
+        )

@@ -1,0 +1,92 @@
+"""The flows: `run` and `reanalyze`."""
+
+import time
+from collections.abc import Iterator
+from itertools import islice
+from typing import Any
+
+from prefect import flow, get_run_logger, task
+from prefect.artifacts import create_markdown_artifact
+from prefect.cache_policies import NO_CACHE
+from prefect.client.orchestration import get_client
+from prefect.client.schemas.filters import TaskRunFilter
+from prefect.runtime import task_run
+
+from doaflow.flows.artifact import summary_markdown
+from doaflow.storage.errors import DoaflowError
+from doaflow.tasks.pipeline import tidy, working
+from doaflow.tasks.planning import Plan, make_plan
+from doaflow.tasks.request import Cluster, Reanalysis, Run
+from doaflow.tasks.summary import Outcome, Summary
+
+# A Prefect task costs more than a short recording does, so each covers many, and few are made.
+_LEAST_BATCH = 100
+_MOST_BATCHES = 200
+_RECORDING_SECONDS = 10
+_TASK_OPTIONS: dict[str, Any] = {"cache_policy": NO_CACHE, "persist_result": False}
+
+
+class RecordingsFailedError(DoaflowError):
+    """Fails the flow run, so that Prefect's automations can tell somebody. The rest is archived."""
+
+    def __init__(self, summary: Summary) -> None:
+        super().__init__(summary.headline)
+        self.summary = summary
+
+
+@flow(name="doaflow-run", persist_result=False)
+def run(request: Run, cluster: Cluster = Cluster()) -> Summary:  # noqa: B008 - it is frozen
+    """Archive the directions in a trial's new and changed recordings."""
+    return _process(request, cluster)
+
+
+@flow(name="doaflow-reanalyze", persist_result=False)
+def reanalyze(request: Reanalysis, cluster: Cluster = Cluster()) -> Summary:  # noqa: B008
+    """Estimate again from an archive's covariances."""
+    return _process(request, cluster)
+
+
+def _process(request: Run | Reanalysis, cluster: Cluster) -> Summary:
+    # The tasks are closures because Prefect walks and copies a task's arguments and result.
+    plans: list[Plan] = []
+    task(lambda: plans.append(make_plan(request)), name="plan", **_TASK_OPTIONS)()
+    (plan,) = plans
+    size = max(_LEAST_BATCH, len(plan.jobs) // _MOST_BATCHES)
+    with working(plan, cluster) as outcomes:
+        for first in range(0, len(plan.jobs), size):
+            last = min(first + size, len(plan.jobs))
+            _collect(islice(outcomes, size), plan.summary, f"recordings {first + 1} to {last}")
+    task(lambda: tidy(plan), name="tidy", **_TASK_OPTIONS)()
+    _await_record(task(lambda: _publish(plan.summary), name="summarise", **_TASK_OPTIONS)())
+    if plan.summary.failures:
+        raise RecordingsFailedError(plan.summary)
+    return plan.summary
+
+
+def _collect(outcomes: Iterator[Outcome], summary: Summary, title: str) -> None:
+    @task(name="process", task_run_name=title, **_TASK_OPTIONS)
+    def process() -> None:
+        for outcome in outcomes:
+            summary.add(outcome)
+
+    process()
+
+
+def _publish(summary: Summary) -> str:
+    logger = get_run_logger()
+    logger.info("%s", summary.headline)
+    for line in summary.details():
+        logger.warning("%s", line)
+    create_markdown_artifact(summary_markdown(summary), "doaflow-summary", summary.headline)
+    return task_run.id
+
+
+def _await_record(task_run_id: str) -> None:
+    """The server records task runs a little late, and an embedded one is about to be stopped."""
+    finished = TaskRunFilter.model_validate(
+        {"id": {"any_": [task_run_id]}, "state": {"type": {"any_": ["COMPLETED"]}}}
+    )
+    deadline = time.monotonic() + _RECORDING_SECONDS
+    with get_client(sync_client=True) as client:
+        while not client.read_task_runs(task_run_filter=finished) and time.monotonic() < deadline:
+            time.sleep(0.05)
