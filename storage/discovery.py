@@ -9,6 +9,7 @@ from pathlib import Path
 
 from doaflow.storage.faults import Fault
 from doaflow.storage.grouping import group_members
+from doaflow.storage.inputs import inputs_of
 from doaflow.storage.listing import Listing, expand, is_glob, locate, natural_key
 from doaflow.storage.name_pattern import NameFields, read_name
 from doaflow.storage.readers.base import Glance, Hints, Input, glance_at
@@ -46,10 +47,12 @@ def gather(keys: Recordings, folder: Path, hints: Hints, ignored: set[str]) -> l
                 problem = f"this is a folder; name its files, as in {pattern.rstrip('/')}/*"
             failed.append(_failed(_name(url, folder), Input(SourceFile(url, 0, 0.0)), problem))
     members = []
-    for source in _inputs(listing):
+    for source in inputs_of(listing, raw=keys.raw is not None):
         name = _name(source.file.url, folder)
         try:
-            members.append(Member(name, source, read_name(name, keys.name_pattern)))
+            fields = read_name(name, keys.name_pattern)
+            tuning = "" if source.tuning is None else f"@{source.tuning:.12g}"
+            members.append(Member(name + tuning, source, fields))
         except Fault as fault:
             failed.append(_failed(name, source, str(fault)))
     members.sort(key=lambda member: natural_key(member.name))
@@ -67,17 +70,6 @@ def gather(keys: Recordings, folder: Path, hints: Hints, ignored: set[str]) -> l
         for group in group_members(members, glances, join=keys.join)
     ]
     return sorted(recordings + failed, key=lambda recording: natural_key(recording.name))
-
-
-def _inputs(listing: Listing) -> list[Input]:
-    inputs = []
-    for url, files in listing.items():
-        if files[0].url == url:
-            inputs.append(Input(files[0]))
-        else:
-            size, modified = sum(f.size for f in files), max(f.modified for f in files)
-            inputs.append(Input(SourceFile(url, size, modified), files, is_folder=True))
-    return inputs
 
 
 def _name(url: str, folder: Path) -> str:

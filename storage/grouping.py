@@ -38,8 +38,8 @@ def group_members(
 ) -> list[list[Member]]:
     """`members` come in name order. One without a glance is unreadable and stays alone."""
     groups: list[_Group] = []
-    alike: dict[tuple[str, str], _Group] = {}
-    timed: dict[str, list[_Group]] = defaultdict(list)
+    alike: dict[object, _Group] = {}
+    timed: dict[object, list[_Group]] = defaultdict(list)
     for member, glance in zip(members, glances, strict=True):
         if glance is None:
             groups.append(_Group([member], None, None))
@@ -47,14 +47,14 @@ def group_members(
         start_ns = member.fields.start_ns if glance.start_ns is None else glance.start_ns
         start = None if start_ns is None else start_ns / SECOND
         group = _Group([member], start, glance.seconds, glance.first_id)
-        folder = os.path.dirname(member.name)
+        folder, tuning = os.path.dirname(member.name), member.source.tuning
         if member.fields.sensor is None and not glance.is_partial:
             groups.append(group)
         elif member.fields.sensor is None and start is not None:
             # Traces carry their own ids, and archives keep each station in its own folder.
-            timed["" if glance.first_id else folder].append(group)
+            timed["" if glance.first_id else folder, tuning].append(group)
         else:
-            key = ("name", member.fields.group) if member.fields.sensor else ("folder", folder)
+            key = (member.fields.group if member.fields.sensor else folder, tuning)
             if alike.setdefault(key, group) is group:
                 groups.append(group)
             else:

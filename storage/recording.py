@@ -114,7 +114,9 @@ def open_recording(files: RecordingFiles, trial: Trial) -> Recording:
     recording = open_samples(files, trial.recordings, hints_for(trial))
     with blaming(files.name, RecordingError):
         positions = _positions(recording.info, trial)
-    return replace(recording, info=recording.info.model_copy(update={"positions": positions}))
+    notes = tuple(note for note in recording.info.notes if note != _REORDERED)
+    info = recording.info.model_copy(update={"positions": positions, "notes": notes})
+    return replace(recording, info=info)
 
 
 def hints_for(trial: Trial) -> Hints:
@@ -151,10 +153,9 @@ def open_samples(files: RecordingFiles, keys: Recordings, hints: Hints) -> Recor
         track_ids = _track_ids(tracks, keys)
         all_ids = list(dict.fromkeys(name for ids in track_ids for name in ids))
         named = any(track.ids for _, track in tracks)
-        if named and all(track.n_channels == 1 for _, track in tracks):
-            # The order of traces in a seismic file is an accident of how it was written.
+        if named and file_format.has_traces:
             ordered = sorted(all_ids, key=natural_key)
-            if ordered != all_ids and len(files.members) == 1 and keys.channels is None:
+            if ordered != all_ids and not _is_listed_in_full(keys, ordered):
                 notes.append(_REORDERED)
             all_ids = ordered
         numbers = _select(all_ids, keys)
@@ -194,6 +195,13 @@ def open_samples(files: RecordingFiles, keys: Recordings, hints: Hints) -> Recor
 
 
 _REORDERED = "its traces are taken in the order of their ids, which is not the file's order"
+
+
+def _is_listed_in_full(keys: Recordings, ids: list[str]) -> bool:
+    """Whether the trial file names each trace, and so fixes their order."""
+    if keys.channels is None or not all(isinstance(entry, str) for entry in keys.channels):
+        return False
+    return all(len(picked) <= 1 for picked in pick_channels(keys.channels, ids, range(len(ids))))
 
 
 def _completed(
@@ -277,7 +285,7 @@ def _positions(info: RecordingInfo, trial: Trial) -> tuple[Point, ...]:
     points = info.positions
     if trial.array.positions is not None:
         geometry = trial.array.positions.at(info.start_ns)
-        if _REORDERED in info.notes and geometry.ids is None:
+        if _REORDERED in info.notes and all(map(str.isdecimal, geometry.ids or ())):
             raise Fault(
                 "its traces are not in the order of their ids, so positions given by order are "
                 "ambiguous; list the ids in recordings.channels, or use a CSV with ids"

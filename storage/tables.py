@@ -1,7 +1,6 @@
 """Small tables with a header row, in any of the ways that spreadsheets save them."""
 
 import csv
-import io
 import math
 import re
 from collections.abc import Callable, Iterator, Mapping
@@ -75,7 +74,8 @@ def is_number(cell: str) -> bool:
 
 def split_rows(text: str, delimiter: str) -> Iterator[Row]:
     """Line numbers and trimmed cells of the rows that hold anything."""
-    reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
+    lines = (match[0] for match in re.finditer(r"[^\n]*\n|[^\n]+", text))
+    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
     try:
         for row in reader:
             cells = [cell.strip().strip("\u200b\ufeff") for cell in row]
@@ -113,7 +113,7 @@ def read_table(
     columns: dict[str, int] = {}
     units: dict[str, str] = {}
     for index, heading in enumerate(headings):
-        if meaning := _meaning(heading, vocabulary):
+        if meaning := column_meaning(heading, vocabulary):
             name, units[meaning[0]] = meaning
             if name in columns:
                 first = headings[columns[name]]
@@ -145,7 +145,7 @@ def _find_header(
     for number, line in enumerate(text.split("\n", _HEADER_WITHIN)[:_HEADER_WITHIN], 1):
         for delimiter in DELIMITERS:
             for _, headings in split_rows(line[:10_000].lstrip("# "), delimiter):
-                names = {m[0] for heading in headings if (m := _meaning(heading, vocabulary))}
+                names = {m[0] for heading in headings if (m := column_meaning(heading, vocabulary))}
                 score = (len(names), number)
                 if score > best_score and is_enough(names):
                     only_column = len(headings) == 1
@@ -153,7 +153,7 @@ def _find_header(
     return best
 
 
-def _meaning(heading: str, vocabulary: Vocabulary) -> tuple[str, str] | None:
+def column_meaning(heading: str, vocabulary: Vocabulary) -> tuple[str, str] | None:
     """The column and unit that a heading such as "Easting (km)" or "x_mm" stands for."""
     words = [word for word in re.split(r"[\s_()\[\]/.-]+", fold(heading)) if word]
     for spelled, unit in (("".join(words), ""), ("".join(words[:-1]), "".join(words[-1:]))):

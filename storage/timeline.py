@@ -104,7 +104,8 @@ class Timeline:
         ]
         if max(places) > MAX_SAMPLES:
             raise Fault("the times of its pieces are too far apart to be one recording")
-        placed, ends = [], {}
+        placed = []
+        ends: dict[int, float] = {}
         for place, piece in sorted(zip(places, pieces, strict=True), key=lambda pair: pair[0]):
             channel = piece.routes[0][1]
             # A step within the time stamps' rounding is no gap.

@@ -9,7 +9,7 @@ from datetime import date, time
 from pathlib import Path
 from typing import Any, Literal, Self
 
-from pydantic import ValidationError, field_validator, model_validator
+from pydantic import Field, ValidationError, field_validator, model_validator
 
 from doaflow.storage.calibration import read_calibration
 from doaflow.storage.errors import RequestError
@@ -35,7 +35,7 @@ class Trial(TrialTable):
     recordings: Recordings
     array: Array = Array()
     analysis: Analysis = Analysis()
-    labels: dict[str, str | bool | int | float] = {}
+    labels: dict[str, str | bool | int | float] = Field(default_factory=dict)
     path: Path
     side_files: tuple[str, ...] = ()
 

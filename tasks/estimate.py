@@ -113,7 +113,8 @@ def _joined(
                 whole = np.full([sizes[dim] for dim in variable.dims], empty, variable.dtype)
                 whole = status.copy() if name == "status" else whole
                 values[str(name)] = xr.Variable(variable.dims, whole, variable.attrs)
-            values[str(name)].values[(rows, *map(slice, variable.shape[1:]))] = variable.values
+            place: tuple = (rows, *map(slice, variable.shape[1:]))
+            values[str(name)].values[place] = variable.values
     values["status"].attrs["long_name"] += f", {_STATUSES}"
     return values, attrs
 

@@ -80,8 +80,8 @@ class SampleSurvey:
 
     def _count_clipped(self, values: np.ndarray) -> int:
         """Samples at full scale, or piled up at a lower limit such as an amplifier's."""
-        if self._clip_level and (count := np.count_nonzero(abs(values) >= self._clip_level)):
-            return int(count)
+        if self._clip_level and (full := np.count_nonzero(abs(values) >= self._clip_level)):
+            return int(full)
         low, high = values.min(), values.max()
         near = (high - low) / 100
         piles = [(values == high, values > high - near), (values == low, values < low + near)]

@@ -12,8 +12,8 @@ from functools import lru_cache
 import numpy as np
 
 _MOST_BINS = 12
-# Grid points × sensors; higher frequencies, which would need more, are not looked at.
-_MOST_ENTRIES = 2**20
+# Bins × grid points × sensors; higher frequencies, which would need more, are not looked at.
+_MOST_ENTRIES = 2**23
 # The search reaches a little beyond the slowest speed, which is never known exactly.
 _SLOWNESS_MARGIN = 1.1
 _STEPS_PER_CYCLE = 4
@@ -31,11 +31,14 @@ class PolarityTest:
         self._wavenumbers, self._bin_redundancy = wavenumbers, bin_redundancy
         extents = np.ptp(coordinates, axis=0) * _SLOWNESS_MARGIN * _STEPS_PER_CYCLE
         steps = np.rint(np.outer(wavenumbers, extents))
-        self._searchable = (2 * steps + 1).prod(axis=1) * len(positions) <= _MOST_ENTRIES
+        entries = (2 * steps + 1).prod(axis=1) * len(positions)
+        self._searchable = entries * min(len(wavenumbers), _MOST_BINS) <= _MOST_ENTRIES
         self._coordinates = coordinates
         self._steps = steps[self._searchable].max(axis=0, initial=0).astype(int)
         self._delays: np.ndarray | None = None
-        self._steering = lru_cache(maxsize=2**23 // _MOST_ENTRIES * 16)(self._steer)
+        self._steering = lru_cache(int(_MOST_ENTRIES / entries[self._searchable].max(initial=1)))(
+            self._steer
+        )
 
     @property
     def is_possible(self) -> bool:

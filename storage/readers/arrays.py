@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -11,6 +11,7 @@ from doaflow.storage.faults import Fault
 from doaflow.storage.limits import MAX_CHANNELS
 from doaflow.storage.listing import fold
 from doaflow.storage.readers.base import Contents, Hints, Track
+from doaflow.storage.readers.clock import Clock
 from doaflow.storage.sensor_ids import abridge
 from doaflow.storage.source_files import Bytes
 from doaflow.storage.times import parse_time
@@ -26,7 +27,7 @@ _SHORTEST_SIGNAL = 16
 class StoredArray:
     """A numeric array in a file. `read(axis, start, stop)` slices it along one axis.
 
-    `time_axis` and `labels` (channel names by axis) are set where the format records them.
+    `time_axis`, `labels` (channel names by axis) and `clock` are set where the file has them.
     """
 
     name: str
@@ -36,9 +37,10 @@ class StoredArray:
     attrs: Mapping[str, Any] = field(default_factory=dict)
     time_axis: int | None = None
     labels: Mapping[int, tuple[str, ...]] = field(default_factory=dict)
+    clock: Callable[[], Clock] | None = None
 
     def __str__(self) -> str:
-        return f"{self.name} ({' × '.join(map(str, self.shape)) or 'scalar'}, {self.dtype})"
+        return f"{self.name or 'the array'} ({' × '.join(map(str, self.shape))}, {self.dtype.name})"
 
     @property
     def long_axes(self) -> list[int]:
@@ -85,6 +87,11 @@ def array_contents(arrays: list[StoredArray], hints: Hints) -> Contents:
 
     # These names are conventions, not a standard, so the trial file overrides them.
     start_time = array.attrs.get("start_time")
+    notes = []
+    try:
+        start_ns = parse_time(start_time) if isinstance(start_time, str) else None
+    except Fault as fault:
+        start_ns, notes = None, [f"its start_time is not used: {fault}"]
     track = Track(
         read,
         1 if time_axis is None else array.shape[time_axis],
@@ -94,10 +101,32 @@ def array_contents(arrays: list[StoredArray], hints: Hints) -> Contents:
         sample_rate=hints.sample_rate
         or (None if hints.covariance else _scalar(_RATE_NAMES, array, arrays)),
         center_frequency=hints.center_frequency or _scalar(_CENTER_NAMES, array, arrays),
-        start_ns=parse_time(start_time) if isinstance(start_time, str) else None,
+        start_ns=start_ns,
         clip_level=float(np.iinfo(dtype).max) if dtype.kind == "i" else None,
     )
-    return Contents([track])
+    read(0, 1)  # A variable that was never written fails here, before anything is planned.
+    if array.clock is None or time_axis != array.time_axis:
+        return Contents([track], notes)
+    clock = array.clock()
+    if hints.sample_rate and abs(clock.sample_rate / hints.sample_rate - 1) > 1e-3:
+        raise Fault(
+            f"its times give {clock.sample_rate:g} samples a second, but "
+            f"recordings.sample_rate is {hints.sample_rate:g}"
+        )
+    return Contents(
+        [
+            replace(
+                track,
+                read=lambda start, stop, first=first: read(first + start, first + stop),  # type: ignore[misc]
+                n_samples=count,
+                offset=offset,
+                sample_rate=hints.sample_rate or clock.sample_rate,
+                start_ns=track.start_ns if clock.start_ns is None else clock.start_ns,
+            )
+            for first, count, offset in clock.runs
+        ],
+        notes,
+    )
 
 
 def _choose(arrays: list[StoredArray], hints: Hints) -> StoredArray:
@@ -139,12 +168,12 @@ def _axes(array: StoredArray, hints: Hints) -> tuple[int | None, int | None]:
     """The time axis and the (first) sensor axis; None for one that the array lacks."""
     axes = array.long_axes
     if 0 in array.shape or not axes:
-        raise Fault(f"{str(array).strip()} holds no samples")
+        raise Fault(f"{array} holds no samples")
     if hints.covariance:
         return _matrix_axes(array, hints)
     if len(axes) > 2:
         raise Fault(
-            f"{str(array).strip()} has more than a time and a sensor axis; "
+            f"{array} has more than a time and a sensor axis; "
             'for matrices, set recordings.content = "covariance"'
         )
     if len(axes) == 1:
@@ -167,9 +196,9 @@ def _sensor_axis(array: StoredArray, hints: Hints) -> int:
     if array.shape[long] > min(MAX_CHANNELS, _CLEARLY_LONGER * array.shape[short] - 1):
         return short
     if hints.n_sensors is not None and not matching:
-        raise Fault(f"{str(array).strip()} has no axis for the {hints.n_sensors} sensors")
+        raise Fault(f"{array} has no axis for the {hints.n_sensors} sensors")
     raise Fault(
-        f"either axis of {str(array).strip()} could be the sensors; set recordings.sensor_axis "
+        f"either axis of {array} could be the sensors; set recordings.sensor_axis "
         'to 0 (rows) or 1 (columns), or recordings.content = "covariance" for a matrix'
     )
 
@@ -183,14 +212,14 @@ def _matrix_axes(array: StoredArray, hints: Hints) -> tuple[int | None, int]:
         leads, trails = lengths[1] == lengths[2], lengths[0] == lengths[1]
         if leads and trails and hints.sensor_axis is None:
             raise Fault(
-                f"any axis of {str(array).strip()} could count the matrices; set "
+                f"any axis of {array} could count the matrices; set "
                 "recordings.sensor_axis to 1 if the first does, or to 0 if the last does"
             )
         if leads and not (trails and hints.sensor_axis == 0):
             return axes[0], axes[1]
         if trails:
             return axes[2], axes[0]
-    raise Fault(f"{str(array).strip()} is not a square matrix or a stack of them")
+    raise Fault(f"{array} is not a square matrix or a stack of them")
 
 
 def _scalar(names: tuple[str, ...], chosen: StoredArray, arrays: list[StoredArray]) -> float | None:

@@ -68,6 +68,8 @@ class Track:
     def __post_init__(self) -> None:
         if not 1 <= self.n_channels <= MAX_CHANNELS:
             raise Fault(f"it has {self.n_channels} channels; the limit is 1 to {MAX_CHANNELS}")
+        if self.ids is not None and len(set(self.ids)) < self.n_channels:
+            raise Fault("two of its channels have the same name")
         if self.n_samples < 1:
             raise Fault("it holds no samples")
         if self.offset + self.n_samples > MAX_SAMPLES:

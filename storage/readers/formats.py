@@ -4,7 +4,20 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from doaflow.storage.faults import Fault
-from doaflow.storage.readers import audio, mat, npy, raw, wav
+from doaflow.storage.readers import (
+    audio,
+    delimited,
+    hdf5,
+    mat,
+    miniseed,
+    netcdf3,
+    npy,
+    raw,
+    sac,
+    sigmf,
+    wav,
+    zarr_folder,
+)
 from doaflow.storage.readers.arrays import StoredArray, array_contents
 from doaflow.storage.readers.base import Contents, Glance, Hints, Input
 
@@ -22,6 +35,8 @@ class Format:
     glance: Callable[[Input], Glance] | None = None
     # Whether one-channel files of this format are grouped without being asked.
     groups: bool = False
+    # Whether the order of its channels is an accident of writing, so that ids decide it.
+    has_traces: bool = False
 
 
 def _container(
@@ -37,18 +52,31 @@ FORMATS = (
     Format("FLAC, AIFF, CAF or W64", audio.sniff, audio.read, groups=True),
     _container("NPY", npy.sniff_npy, npy.list_npy),
     _container("NPZ", npy.sniff_npz, npy.list_npz),
+    _container("HDF5, NetCDF-4 or MAT 7.3", hdf5.sniff, hdf5.list_arrays),
     _container("MAT", mat.sniff_v5, mat.list_v5),
+    _container("classic NetCDF", netcdf3.sniff, netcdf3.list_arrays),
+    Format("miniSEED", miniseed.sniff, miniseed.read, glance=miniseed.glance, has_traces=True),
+    Format("SAC", sac.sniff, sac.read, groups=True, has_traces=True),
+    Format("SigMF", sigmf.sniff, sigmf.read, groups=True),
     _container("MAT 4", mat.sniff_v4, mat.list_v4),
+    _container("CSV", delimited.sniff, delimited.list_arrays),
 )
-_RAW = Format("raw", lambda head: True, raw.read)
+# These two have no opening bytes to go by.
+_ZARR = _container("Zarr", lambda head: False, zarr_folder.list_arrays)
+_RAW = Format("raw", lambda head: False, raw.read)
 
 
 def identify(source: Input, hints: Hints) -> Format:
+    if source.is_folder:
+        return _ZARR
     if source.file.size == 0:
         raise Fault("the file is empty")
-    if hints.raw is not None:
-        return _RAW
     head = source.file.head(_HEAD_BYTES)
+    if hints.raw is not None:
+        # Headerless samples may look like anything, but not like a long signature.
+        return FORMATS[0] if wav.sniff(head) and not hints.raw[2] else _RAW
+    if source.file.url.lower().endswith(sigmf.DATA):
+        raise Fault(f"its {sigmf.META} file is missing")
     for candidate in FORMATS:
         if candidate.sniff(head):
             return candidate

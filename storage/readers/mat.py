@@ -156,7 +156,8 @@ def _v4_header(data: bytes) -> tuple[np.dtype, bool, tuple[int, int], int, int] 
 
 
 def list_v4(source: Input) -> list[StoredArray]:
-    file, position, arrays = source.file, 0, []
+    file, position = source.file, 0
+    arrays: list[StoredArray] = []
     for _ in range(MAX_PARTS):
         if position == file.size:
             return arrays

@@ -109,7 +109,7 @@ class _Chunks:
             (claimed,) = struct.unpack_from("<Q", self.bodies[b"ds64"], 8)
         if claimed > available and claimed not in _UNSET_SIZES:
             raise Fault(
-                f"cut short: its header promises {claimed} bytes of samples and {available} are there"
+                f"cut short: its header promises {claimed} bytes of samples, not {available}"
             )
         # A plain WAV file over 4 GiB stores its size modulo 2³².
         for size in reversed(range(claimed, available + 1, 2**32)):

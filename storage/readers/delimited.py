@@ -1,0 +1,179 @@
+"""CSV and the like: a row for each instant, with an optional header and time column."""
+
+import re
+from functools import partial
+from itertools import chain, islice
+
+import numpy as np
+
+from doaflow.storage.faults import Fault, blaming
+from doaflow.storage.limits import MAX_TEXT_BYTES
+from doaflow.storage.readers.arrays import StoredArray
+from doaflow.storage.readers.base import Input
+from doaflow.storage.readers.cf import along
+from doaflow.storage.readers.clock import Clock, read_clock
+from doaflow.storage.tables import (
+    DELIMITERS,
+    Row,
+    check_decimal_marks,
+    column_meaning,
+    plain_number,
+    split_rows,
+)
+from doaflow.storage.text import decode_text
+from doaflow.storage.times import SECOND, checked_time, parse_time
+
+_COLUMNS = {"time": ("t", "seconds", "timestamp", "datetime", "utc"), "index": ("sample", "n")}
+_SECONDS = {"": 1.0, "s": 1.0, "utc": 1.0, "ms": 1e-3, "us": 1e-6, "μs": 1e-6, "ns": 1e-9}
+_DATE = re.compile(r"\d{4}-\d\d-\d\d[T ]\d")
+_PROBE_CHARACTERS = 2**18
+_BATCH_ROWS = 4096
+# Plain times above this many seconds count from 1970.
+_POSIX_FROM = 1e8
+
+
+def sniff(head: bytes) -> bool:
+    try:
+        text = decode_text(head, partial=True).content
+    except Fault:
+        return False
+    is_text = not re.search(r"[\x00-\x08\x0e-\x19\x1b-\x1f]", text)
+    return is_text and re.search(r"\d", text) is not None
+
+
+def list_arrays(source: Input) -> list[StoredArray]:
+    text = decode_text(source.file.read_all(MAX_TEXT_BYTES)).content
+    delimiter, first_line, headings = _layout(text)
+    rows = (row for row in split_rows(text, delimiter) if row[0] >= first_line)
+    rows = (row for row in rows if not row[1][0].startswith("#"))
+    probe = list(islice(rows, _BATCH_ROWS))
+    width = len(headings) or max(len(_trimmed(cells)) for _, cells in probe)
+    meanings = [column_meaning(heading, _COLUMNS) for heading in headings]
+    times = [i for i, meaning in enumerate(meanings) if meaning and meaning[0] == "time"]
+    if not headings and _DATE.match(probe[0][1][0]):
+        times = [0]
+    # A first column without a heading is the row index that pandas writes.
+    ignored = {*times, *(i for i, h in enumerate(headings) if meanings[i] or not (h or i))}
+    channels = [column for column in range(width) if column not in ignored]
+    check_decimal_marks([(line, cell) for line, cells in probe for cell in cells], delimiter)
+    parts, stamps = [], []
+    for batch in chain([probe], iter(lambda: list(islice(rows, _BATCH_ROWS)), [])):
+        for line, cells in batch:
+            if len(cells) < width or any(cells[width:]):
+                raise Fault(f"line {line} has {len(cells)} values where {width} are expected")
+        parts.append(_numbers(batch, channels))
+        if times:
+            stamps.append(_stamps(batch, times[0]))
+    values = np.concatenate(parts)
+    names = tuple(headings[column] for column in channels) if headings else ()
+    clock = None
+    if times and len(values) > 1:
+        unit = meaning[1] if meanings and (meaning := meanings[times[0]]) else ""
+        clock = partial(_clock, np.concatenate(stamps), unit)
+    is_named = all(names) and not all(name.isdecimal() for name in names)
+    return [
+        StoredArray(
+            "",
+            values.shape,
+            values.dtype,
+            lambda axis, start, stop: values[along(axis, start, stop)],
+            time_axis=0 if headings or times else None,
+            labels={1: names} if is_named else {},
+            clock=clock,
+        )
+    ]
+
+
+def _trimmed(cells: list[str]) -> list[str]:
+    return cells[: max(index for index, cell in enumerate(cells) if cell) + 1]
+
+
+def _number(cell: str) -> complex | float:
+    text = plain_number(cell).replace(",", ".")
+    if "_" in text:
+        raise ValueError(cell)
+    if text.lower() in ("", "na", "n/a", "#n/a", "null"):
+        return np.nan
+    if text.rstrip(")")[-1:] in ("i", "j") and len(text) > 1:
+        return complex(re.sub(r"i(\)?)$", r"j\1", text.replace(" ", "")))
+    return float(text)
+
+
+def _is_data(cells: list[str]) -> bool:
+    try:
+        for cell in cells[bool(_DATE.match(cells[0])) :]:
+            _number(cell)
+    except ValueError:
+        return False
+    return True
+
+
+def _layout(text: str) -> tuple[str, int, list[str]]:
+    """The delimiter, the first line of samples, and the headings above it if there are any."""
+    start = (
+        text if len(text) <= _PROBE_CHARACTERS else text[: text.rfind("\n", 0, _PROBE_CHARACTERS)]
+    )
+    best: tuple[int, str, int, list[Row]] | None = None
+    for delimiter in DELIMITERS:
+        rows = list(islice(split_rows(start, delimiter), 200))
+        first = next((i for i, (_, cells) in enumerate(rows) if _is_data(cells)), None)
+        if first is not None:
+            width = len(_trimmed(rows[first][1]))
+            # The comma is the delimiter only where no other one splits the rows.
+            if best is None or (best[0] == 1 and width > 1):
+                best = width, delimiter, first, rows
+    if best is None:
+        raise Fault("it is text, but has no rows of numbers")
+    width, delimiter, first, rows = best
+    counting = [[str(n) for n in range(base, base + width)] for base in (0, 1)]
+    cells = rows[first][1]
+    if (
+        len(rows) > first + 1
+        and width > 1
+        and (cells in counting or cells == ["", *counting[0][:-1]])
+    ):
+        first += 1
+    above = _trimmed(rows[first - 1][1]) if first else []
+    if above and above[0].startswith("#"):
+        above = [cell for cell in (above[0].lstrip("# "), *above[1:]) if cell]
+    is_header = len(above) > 1 and width <= len(above) <= len(rows[first][1])
+    if not is_header and len(above) > 1 and not rows[first - 1][1][0].startswith("#"):
+        raise Fault(f"line {rows[first - 1][0]} has {len(above)} headings for {width} columns")
+    if is_header and first > 1 and len(_trimmed(rows[first - 2][1])) == len(above) > 2:
+        raise Fault(
+            f"line {rows[first - 1][0]} is neither the only header row nor a row of numbers"
+        )
+    return delimiter, rows[first][0], above if is_header else []
+
+
+def _numbers(batch: list[Row], columns: list[int]) -> np.ndarray:
+    values = []
+    for line, cells in batch:
+        try:
+            values.append([_number(cells[column]) for column in columns])
+        except ValueError:
+            bad = next(cells[c] for c in columns if not _is_data(["0", cells[c]]))
+            raise Fault(f"line {line}: {bad!r:.40} is not a number") from None
+    return np.array(values)
+
+
+def _stamps(batch: list[Row], column: int) -> np.ndarray:
+    """Nanoseconds as integers for dates, and plain numbers otherwise."""
+    if _is_data(["0", batch[0][1][column]]):
+        return _numbers(batch, [column])[:, 0].real
+    stamps = []
+    for line, cells in batch:
+        with blaming(f"line {line}", Fault):
+            stamps.append(parse_time(cells[column]))
+    return np.array(stamps)
+
+
+def _clock(stamps: np.ndarray, unit: str) -> Clock:
+    if unit not in _SECONDS:
+        raise Fault(f"its time column has the unknown unit {unit!r}")
+    scale, start_ns = _SECONDS[unit], None
+    if stamps.dtype.kind == "i":
+        scale, start_ns = 1e-9, int(stamps[0])
+    elif _POSIX_FROM < stamps[0] * scale < np.inf:
+        start_ns = checked_time(round(stamps[0] * scale * 1e6) * (SECOND // 10**6))
+    return read_clock(lambda a, b: (stamps[a:b] - stamps[0]) * scale, len(stamps), start_ns)

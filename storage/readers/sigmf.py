@@ -1,0 +1,218 @@
+"""SigMF recordings, collections and archives.
+
+Each capture is a track of its own, so nothing is read across a gap or a retune.
+"""
+
+import json
+import os
+import re
+import tarfile
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Annotated, Any, TypeVar
+
+from pydantic import BaseModel, ConfigDict, Field, ValidationError
+
+from doaflow.storage.faults import Fault, blaming
+from doaflow.storage.limits import MAX_CHANNELS, MAX_PARTS, MAX_TEXT_BYTES
+from doaflow.storage.readers.base import Contents, Hints, Input, Track
+from doaflow.storage.readers.interleaved import SampleType, interleaved_track
+from doaflow.storage.source_files import Bytes, SourceFile
+from doaflow.storage.text import decode_text
+from doaflow.storage.times import SECOND, parse_time
+
+META, DATA, COLLECTION, ARCHIVE = ".sigmf-meta", ".sigmf-data", ".sigmf-collection", ".sigmf"
+_COARSEST_STAMP_NS = 10**6
+_Index = Annotated[int, Field(ge=0, lt=2**63)]
+
+
+class _Core(BaseModel):
+    model_config = ConfigDict(alias_generator=lambda name: f"core:{name}", allow_inf_nan=False)
+
+
+class _Global(_Core):
+    datatype: str
+    sample_rate: float | None = None
+    num_channels: int = Field(1, ge=1, le=MAX_CHANNELS)
+    offset: _Index = 0
+    trailing_bytes: _Index = 0
+    dataset: str | None = None
+
+
+class _Capture(_Core):
+    sample_start: _Index = 0
+    global_index: _Index | None = None
+    header_bytes: _Index = 0
+    frequency: float | None = None
+    datetime: str | None = None
+
+
+class _Metadata(BaseModel):
+    about: _Global = Field(alias="global")
+    captures: list[_Capture] = Field([], max_length=MAX_PARTS)
+
+
+class _Streams(_Core):
+    streams: list[dict[str, Any] | list[str]] = Field(min_length=1, max_length=MAX_CHANNELS)
+
+
+class _Collection(BaseModel):
+    collection: _Streams
+
+
+@dataclass(frozen=True)
+class _Part:
+    """A file, loose or inside an archive."""
+
+    source: Bytes
+    start: int
+    size: int
+
+    @classmethod
+    def whole(cls, file: SourceFile) -> "_Part":
+        return cls(file, 0, file.size)
+
+
+_Model = TypeVar("_Model", bound=BaseModel)
+
+
+def sniff(head: bytes) -> bool:
+    is_archive = head[257:262] == b"ustar"
+    return is_archive or head.removeprefix(b"\xef\xbb\xbf").lstrip()[:1] == b"{"
+
+
+def wanted_files(file: SourceFile) -> list[str]:
+    """The names of the files that a metadata or collection file refers to."""
+    if file.url.lower().endswith(COLLECTION):
+        return [name + META for name in _stream_names(_Part.whole(file))]
+    return [_data_name(file.basename, _parse(_Part.whole(file), _Metadata))]
+
+
+def tunings(source: Input) -> list[float | None]:
+    """The distinct centre frequencies in the captures."""
+    return list(dict.fromkeys(track.center_frequency for track in read(source, Hints()).tracks))
+
+
+def read(source: Input, hints: Hints) -> Contents:
+    parts = {file.basename: _Part.whole(file) for file in (source.file, *source.companions)}
+    main = source.file.basename
+    if source.file.head(262)[257:] == b"ustar":
+        parts = _unpack(source.file)
+        mains = [name for name in parts if name.endswith(COLLECTION)]
+        mains = mains or [name for name in parts if name.endswith(META)]
+        if len(mains) != 1:
+            raise Fault(f"the archive holds {len(mains)} SigMF recordings, not one; unpack it")
+        main = mains[0]
+    if main.lower().endswith(COLLECTION):
+        tracks = []
+        for name in _stream_names(parts[main]):
+            with blaming(name + META, Fault):
+                for track in _tracks(name + META, parts):
+                    ids = [f"{name}.{n}" for n in range(track.n_channels)]
+                    tracks.append(replace(track, ids=tuple(ids) if len(ids) > 1 else (name,)))
+    else:
+        tracks = list(_tracks(main, parts))
+    if source.tuning is not None:
+        tracks = [track for track in tracks if track.center_frequency == source.tuning]
+    if not tracks:
+        raise Fault("it holds no samples")
+    return Contents(tracks)
+
+
+def _parse(part: _Part, model: type[_Model]) -> _Model:
+    if part.size > MAX_TEXT_BYTES:
+        raise Fault(f"its metadata has {part.size} bytes; the limit is {MAX_TEXT_BYTES}")
+    text = decode_text(part.source.read_at(part.start, part.size)).content
+    try:
+        return model.model_validate(json.loads(text))
+    except ValidationError as error:
+        fault = error.errors()[0]
+        where = "/".join(map(str, fault["loc"]))
+        raise Fault(f"not valid SigMF metadata: {where}: {fault['msg'].lower()}") from error
+    except (ValueError, RecursionError) as error:
+        raise Fault(f"damaged JSON ({error})") from error
+
+
+def _beside(name: object) -> str:
+    if not isinstance(name, str) or not re.fullmatch(r"[^/\\\0]+", name):
+        raise Fault(f"{name!r:.80} is not the name of a file beside the metadata")
+    return name
+
+
+def _stream_names(part: _Part) -> list[str]:
+    streams = _parse(part, _Collection).collection.streams
+    names = [s.get("name") if isinstance(s, dict) else next(iter(s), None) for s in streams]
+    if len(set(map(_beside, names))) < len(names):
+        raise Fault("the collection lists a stream twice")
+    return [str(name).removesuffix(META) for name in names]
+
+
+def _data_name(meta_name: str, metadata: _Metadata) -> str:
+    return _beside(metadata.about.dataset or os.path.splitext(meta_name)[0] + DATA)
+
+
+def _unpack(file: SourceFile) -> dict[str, _Part]:
+    with file.open() as stream:
+        try:
+            with tarfile.open(fileobj=stream, mode="r:") as archive:
+                members = [item for item in archive if item.isreg() and not item.issparse()]
+        except (tarfile.TarError, ValueError) as error:
+            raise Fault(f"damaged or cut short as a SigMF archive ({error})") from error
+    return {os.path.basename(m.name): _Part(file, m.offset_data, m.size) for m in members}
+
+
+def _find(name: str, parts: dict[str, _Part]) -> _Part:
+    for key in sorted(parts, key=name.__ne__):
+        if key.casefold() == name.casefold():
+            return parts[key]
+    raise Fault(f"{name} is missing")
+
+
+def _tracks(meta_name: str, parts: dict[str, _Part]) -> Iterator[Track]:
+    metadata = _parse(_find(meta_name, parts), _Metadata)
+    about, data = metadata.about, _find(_data_name(meta_name, metadata), parts)
+    captures = metadata.captures or [_Capture.model_validate({})]
+    kind = SampleType.from_name(about.datatype)
+    frame = kind.size * about.num_channels
+    extra_bytes = sum(capture.header_bytes for capture in captures) + about.trailing_bytes
+    n_samples, rest = divmod(data.size - extra_bytes, frame)
+    # Indexes count from core:offset, though some writers ignore that.
+    base = about.offset if captures[0].sample_start >= about.offset else 0
+    starts = [capture.sample_start - base for capture in captures]
+    if starts != sorted(starts):
+        raise Fault("its captures are not in the order of their core:sample_start")
+    if rest or starts[-1] > n_samples:
+        raise Fault(f"cut short: {data.size} bytes of samples do not fill what its metadata says")
+    stamps = [re.search(r"[.,](\d+)", capture.datetime or "") for capture in captures]
+    digits = max((len(stamp[1]) for stamp in stamps if stamp), default=0)
+    resolution = min(max(SECOND // 10 ** min(digits, 9), 1000), _COARSEST_STAMP_NS)
+    start_ns, frequency, offset, skipped, index = None, None, 0, 0, None
+    for number, (capture, start, stop) in enumerate(
+        zip(captures, starts, [*starts[1:], n_samples], strict=True)
+    ):
+        # The sample counter is exact where a clock is not, so it is believed first.
+        if capture.global_index is not None and number:
+            lost = capture.global_index - (index or 0)
+            if lost < 0:
+                raise Fault(f"core:global_index goes backwards in capture {number}")
+            offset += lost
+        elif capture.datetime and (start_ns is not None or not number):
+            start_ns, offset = parse_time(capture.datetime), 0
+        if capture.global_index is not None or index is None:
+            index = capture.sample_start if capture.global_index is None else capture.global_index
+        frequency = frequency if capture.frequency is None else capture.frequency
+        skipped += capture.header_bytes
+        if stop > start:
+            yield interleaved_track(
+                data.source,
+                data.start + skipped + start * frame,
+                stop - start,
+                about.num_channels,
+                kind,
+                sample_rate=about.sample_rate,
+                center_frequency=frequency if kind.is_complex else None,
+                start_ns=start_ns,
+                time_resolution_ns=resolution,
+                offset=offset,
+            )
+        offset, index = offset + stop - start, index + stop - start

@@ -1,0 +1,90 @@
+"""Zarr folders, versions 2 and 3."""
+
+import base64
+import json
+import math
+import os
+import posixpath
+import struct
+from typing import Any
+
+import numpy as np
+
+from doaflow.storage.faults import Fault, library_errors
+from doaflow.storage.limits import MAX_CHUNK_BYTES, MAX_TEXT_BYTES
+from doaflow.storage.readers.arrays import StoredArray
+from doaflow.storage.readers.base import Input
+from doaflow.storage.readers.cf import Variable, along, stored_arrays
+from doaflow.storage.s3 import open_bucket
+from doaflow.storage.source_files import s3_errors
+
+# Codecs are named by the file, and some, such as pickle, run code.
+_SAFE_CODECS = {
+    *("bytes", "transpose", "sharding_indexed", "vlen-utf8", "shuffle", "delta", "bitround"),
+    *("blosc", "zstd", "gzip", "zlib", "lz4", "bz2", "lzma", "crc32", "crc32c", "fletcher32"),
+    *("adler32", "fixedscaleoffset", "quantize", "astype"),
+}
+
+
+def list_arrays(source: Input) -> list[StoredArray]:
+    import zarr  # Slow to import, and few recordings need it.
+
+    url = source.file.url
+    store = zarr.storage.ObjectStore(open_bucket(url), read_only=True) if "://" in url else url
+    files = {os.path.relpath(file.url, url): file for file in source.companions}
+    variables = {}
+    with library_errors("Zarr folder"):
+        documents = {
+            name: json.loads(file.read_all(MAX_TEXT_BYTES))
+            for name, file in files.items()
+            if os.path.basename(name) in ("zarr.json", ".zarray", ".zattrs")
+        }
+        shared = documents.get("zarr.json", {}).get("attributes") or documents.get(".zattrs", {})
+        for name, document in documents.items():
+            if name.endswith(".zarray") or document.get("node_type") == "array":
+                path = os.path.dirname(name)
+                _check_codecs(document, path)
+                array = zarr.open_array(store, path=path, mode="r")
+                has_chunks = any(
+                    other.startswith(path) and os.path.basename(other)[0] not in "z."
+                    for other in files
+                )
+                variables[path] = _variable(url, path, array, shared, has_chunks)
+    return stored_arrays(variables)
+
+
+def _check_codecs(document: dict[str, Any], path: str) -> None:
+    codecs = [document.get("compressor"), *(document.get("filters") or [])]
+    for codec in filter(
+        None, [*codecs, *document.get("codecs", []), *document.get("index_codecs", [])]
+    ):
+        name = codec if isinstance(codec, str) else codec.get("id") or codec.get("name")
+        if str(name).removeprefix("numcodecs.") not in _SAFE_CODECS:
+            raise Fault(f"{path or 'the array'} uses the codec {name!r}, which is never run")
+        if isinstance(codec, dict):
+            _check_codecs(codec.get("configuration", {}), path)
+
+
+def _variable(
+    url: str, path: str, array: Any, shared: dict[str, Any], has_chunks: bool
+) -> Variable:
+    attrs = shared | dict(array.attrs)
+    names = attrs.get("_ARRAY_DIMENSIONS") or getattr(array.metadata, "dimension_names", None) or ()
+    dims = tuple(posixpath.join(posixpath.dirname(path), name or "") for name in names)
+    # xarray keeps the fill value in the metadata in version 2, and packs it as text in version 3.
+    if "_ARRAY_DIMENSIONS" in attrs and array.dtype.kind in "iuf" and array.fill_value:
+        attrs["_FillValue"] = array.fill_value
+    elif isinstance(fill := attrs.get("_FillValue"), str):
+        (attrs["_FillValue"],) = struct.unpack("<d", base64.b64decode(fill))
+    elif isinstance(fill, list):
+        del attrs["_FillValue"]
+
+    def read(axis: int, start: int, stop: int) -> np.ndarray:
+        if math.prod(array.shards or array.chunks) * array.dtype.itemsize > MAX_CHUNK_BYTES:
+            raise Fault(f"{path} has chunks larger than the limit of {MAX_CHUNK_BYTES} bytes")
+        if not has_chunks and math.prod(array.shape) > 1:
+            raise Fault(f"{path or 'the array'} was never written")
+        with library_errors("Zarr chunk"), s3_errors(url):
+            return array[along(axis, start, stop)] if array.shape else np.array([array[()]])
+
+    return Variable(array.shape or (1,), array.dtype, read, attrs, dims)
