@@ -1,9 +1,9 @@
 """The flows: `run` and `reanalyze`."""
 
 import time
-from collections.abc import Iterator
+from collections.abc import Callable
 from itertools import islice
-from typing import Any
+from typing import TypeVar
 
 from prefect import flow, get_run_logger, task
 from prefect.artifacts import create_markdown_artifact
@@ -15,15 +15,15 @@ from prefect.runtime import task_run
 from doaflow.flows.artifact import summary_markdown
 from doaflow.storage.errors import DoaflowError
 from doaflow.tasks.pipeline import tidy, working
-from doaflow.tasks.planning import Plan, make_plan
+from doaflow.tasks.planning import make_plan
 from doaflow.tasks.request import Cluster, Reanalysis, Run
-from doaflow.tasks.summary import Outcome, Summary
+from doaflow.tasks.summary import Summary
 
 # A Prefect task costs more than a short recording does, so each covers many, and few are made.
 _LEAST_BATCH = 100
 _MOST_BATCHES = 200
 _RECORDING_SECONDS = 10
-_TASK_OPTIONS: dict[str, Any] = {"cache_policy": NO_CACHE, "persist_result": False}
+Value = TypeVar("Value")
 
 
 class RecordingsFailedError(DoaflowError):
@@ -47,29 +47,30 @@ def reanalyze(request: Reanalysis, cluster: Cluster = Cluster()) -> Summary:  # 
 
 
 def _process(request: Run | Reanalysis, cluster: Cluster) -> Summary:
-    # The tasks are closures because Prefect walks and copies a task's arguments and result.
-    plans: list[Plan] = []
-    task(lambda: plans.append(make_plan(request)), name="plan", **_TASK_OPTIONS)()
-    (plan,) = plans
+    plan = _as_task("plan", lambda: make_plan(request))
+    summary = plan.summary
     size = max(_LEAST_BATCH, len(plan.jobs) // _MOST_BATCHES)
     with working(plan, cluster) as outcomes:
         for first in range(0, len(plan.jobs), size):
-            last = min(first + size, len(plan.jobs))
-            _collect(islice(outcomes, size), plan.summary, f"recordings {first + 1} to {last}")
-    task(lambda: tidy(plan), name="tidy", **_TASK_OPTIONS)()
-    _await_record(task(lambda: _publish(plan.summary), name="summarise", **_TASK_OPTIONS)())
-    if plan.summary.failures:
-        raise RecordingsFailedError(plan.summary)
-    return plan.summary
+            title = f"recordings {first + 1} to {min(first + size, len(plan.jobs))}"
+            _as_task("process", lambda: summary.add_all(islice(outcomes, size)), title)
+    _as_task("tidy", lambda: tidy(plan))
+    _await_record(_as_task("summarise", lambda: _publish(summary)))
+    if summary.failures:
+        raise RecordingsFailedError(summary)
+    return summary
 
 
-def _collect(outcomes: Iterator[Outcome], summary: Summary, title: str) -> None:
-    @task(name="process", task_run_name=title, **_TASK_OPTIONS)
-    def process() -> None:
-        for outcome in outcomes:
-            summary.add(outcome)
+def _as_task(name: str, step: Callable[[], Value], title: str | None = None) -> Value:
+    """Nothing passes through the task itself: Prefect would walk a plan of any size, twice."""
+    values = []
 
-    process()
+    @task(name=name, task_run_name=title or name, cache_policy=NO_CACHE, persist_result=False)
+    def run_step() -> None:
+        values.append(step())
+
+    run_step()
+    return values[0]
 
 
 def _publish(summary: Summary) -> str:

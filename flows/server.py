@@ -158,11 +158,11 @@ def _start(folder: Path, lock: IO[str], port: int, with_pages: bool) -> Server:
 
 def _stop(server: Server) -> None:
     from prefect.events.worker import EventsWorker
-    from prefect.logging.handlers import APILogHandler
+    from prefect.logging.handlers import APILogWorker
 
     assert server.process
     try:
-        APILogHandler.flush()
+        APILogWorker.drain_all(timeout=10)
         EventsWorker.drain_all(timeout=10)
     finally:
         server.process.communicate()

@@ -1,6 +1,7 @@
 """Keep a Dask cluster busy with jobs, holding only a window of them at a time."""
 
 import itertools
+import uuid
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError
 from dataclasses import dataclass, field
@@ -38,6 +39,7 @@ class Dispatcher:
         self._recipe = client.submit(_same, recipe, pure=False)
         self._finished = as_completed(loop=client.loop)
         self._flights: dict[Any, _Flight] = {}
+        self._run_id = uuid.uuid4().hex[:12]
         self._order = itertools.count()
 
     def outcomes(
@@ -92,7 +94,7 @@ class Dispatcher:
 
     def _submit(self, name: str, function: Callable[..., Any], *arguments: Any) -> Future:
         order = next(self._order)
-        key = f"{name}-{self._recipe.key[-12:]}{order:x}"
+        key = f"{name}-{self._run_id}{order:x}"
         return self._client.submit(function, *arguments, key=key, priority=-order)
 
     def _watch(self, future: Future, flight: _Flight) -> None:

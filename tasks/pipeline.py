@@ -16,8 +16,7 @@ _SMALL_JOB_BYTES = 2**25
 def process(request: Run | Reanalysis, cluster: Cluster) -> Summary:
     plan = make_plan(request)
     with working(plan, cluster) as outcomes:
-        for outcome in outcomes:
-            plan.summary.add(outcome)
+        plan.summary.add_all(outcomes)
     tidy(plan)
     return plan.summary
 

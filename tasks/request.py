@@ -12,8 +12,8 @@ class _Frozen(BaseModel):
 class Cluster(_Frozen):
     """Where the work is done: by default, on a local worker for each core."""
 
-    workers: int | None = Field(None, ge=1, description="Local worker processes")
-    scheduler: str | None = Field(None, description="Address of an existing Dask scheduler")
+    workers: int | None = Field(default=None, ge=1, description="Local worker processes")
+    scheduler: str | None = Field(default=None, description="Address of an existing Dask scheduler")
 
 
 class Run(_Frozen):
@@ -21,12 +21,16 @@ class Run(_Frozen):
 
     trial: str = Field(description="Path of the trial file")
     archive: str = Field(description="Folder or s3:// URL")
-    methods: list[str] = Field([], description="Instead of the trial file's method")
+    methods: list[str] = Field(default=[], description="Instead of the trial file's method")
     keep_samples: bool = True
-    settle_seconds: float = Field(2.0, ge=0, description="How long a file must have been still")
+    settle_seconds: float = Field(
+        default=2.0, ge=0, description="How long a file must have been still"
+    )
     retry_failed: bool = False
-    may_be_empty: bool = Field(False, description="Finding no recordings is not an error")
-    replace: bool = Field(False, description="Supersede namesakes that came from another folder")
+    may_be_empty: bool = Field(default=False, description="Finding no recordings is not an error")
+    replace: bool = Field(
+        default=False, description="Supersede namesakes that came from another folder"
+    )
 
 
 class Reanalysis(_Frozen):
@@ -34,7 +38,7 @@ class Reanalysis(_Frozen):
 
     archive: str = Field(description="Folder or s3:// URL")
     methods: list[str] = Field(min_length=1)
-    settings: dict[str, Any] = Field({}, description="Keys of [analysis] to change")
+    settings: dict[str, Any] = Field(default={}, description="Keys of [analysis] to change")
     recordings: list[str] = []
     labels: dict[str, list[str]] = {}
     start: str | None = None

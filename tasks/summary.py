@@ -2,6 +2,7 @@
 
 import json
 from collections import defaultdict
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 
 from doaflow.storage.records import Failure, Result
@@ -35,7 +36,11 @@ class Summary:
     earlier_failures: list[Failure] = field(default_factory=list)
     warnings: dict[str, list[str]] = field(default_factory=lambda: defaultdict(list))  # by text
 
-    def add(self, outcome: Outcome) -> None:
+    def add_all(self, outcomes: Iterable[Outcome]) -> None:
+        for outcome in outcomes:
+            self._add(outcome)
+
+    def _add(self, outcome: Outcome) -> None:
         self.n_archived += bool(outcome.methods)
         self.n_blocks += outcome.n_blocks
         self.n_detections += outcome.n_detections
