@@ -14,6 +14,7 @@ from doaflow.tasks.blocks import Frames
 _LOUDER = 10.0
 # Sidelobes further away than this many bins lie below 1e-22.
 _LEAKAGE_REACH = 4096
+_CACHED_BYTES = 2**18
 
 
 class ShortTimeSpectra:
@@ -28,6 +29,8 @@ class ShortTimeSpectra:
         self._window = (window * math.sqrt((1 if is_complex else 2) / gain)).astype(self._real)
         bins = np.array(frames.bins)
         self._nearest = np.rint(bins).astype(int)
+        first, last = self._nearest[[0, -1]]
+        self._kept = slice(first, last + 1) if first >= 0 else self._nearest
         self._tones = None
         if frames.are_tones:
             turns = np.outer(np.arange(frames.size), bins) / frames.size
@@ -41,17 +44,24 @@ class ShortTimeSpectra:
 
         `samples` are (channel, time), and are overwritten.
         """
-        if not self._keeps_mean:
-            trend = self._trend(samples.shape[1])
-            samples -= (samples @ trend.T) @ trend
-        framed = sliding_window_view(samples, self._frames.size, axis=1)[:, :: self._frames.hop]
-        windowed = framed * self._window
-        spectra = (scipy.fft.fft if self._is_complex else scipy.fft.rfft)(windowed)
-        kept = spectra[..., self._nearest] if self._tones is None else windowed @ self._tones
-        parts = spectra.view(self._real)
-        squares = np.einsum("cfk,cfk->ck", parts, parts)
-        power = np.add(squares[:, ::2], squares[:, 1::2], dtype=float)
-        return np.ascontiguousarray(kept.transpose(2, 0, 1), complex), power
+        size, n_channels = self._frames.size, len(samples)
+        framed = sliding_window_view(samples, size, axis=1)[:, :: self._frames.hop]
+        trend = self._trend(samples.shape[1])
+        transform = scipy.fft.fft if self._is_complex else scipy.fft.rfft
+        snapshots = np.empty((len(self._nearest), *framed.shape[:2]), complex)
+        squares = np.empty((n_channels, 2 * size if self._is_complex else size + 2))
+        # A few channels at a time stay in the processor's cache from step to step.
+        step = max(_CACHED_BYTES // samples[0].nbytes, 1)
+        for group in (slice(first, first + step) for first in range(0, n_channels, step)):
+            if not self._keeps_mean:
+                samples[group] -= (samples[group] @ trend.T) @ trend
+            windowed = framed[group] * self._window
+            spectra = transform(windowed)
+            kept = spectra[..., self._kept] if self._tones is None else windowed @ self._tones
+            snapshots[:, group] = kept.transpose(2, 0, 1)
+            parts = spectra.view(self._real)
+            squares[group] = np.einsum("cfk,cfk->ck", parts, parts)
+        return snapshots, squares[:, ::2] + squares[:, 1::2]
 
     def leaky_bins(self, power: np.ndarray) -> np.ndarray:
         """Bins in which the sidelobes of louder frequencies could pass for a source.

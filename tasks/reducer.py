@@ -9,11 +9,12 @@ import numpy as np
 from doaflow.estimators.reduction import factor_covariance, reduce_snapshots
 from doaflow.storage.faults import Fault
 from doaflow.storage.recording import RecordingInfo
+from doaflow.storage.sample_survey import SampleSurvey
 from doaflow.storage.trial import Trial
 from doaflow.tasks.blocks import BlockPlan
 from doaflow.tasks.channels import ChannelFacts
 from doaflow.tasks.fourier import ShortTimeSpectra
-from doaflow.tasks.health import ChannelState, SampleSurvey, coherence_of, in_use, level_states
+from doaflow.tasks.health import ChannelState, coherence_of, in_use, level_states
 from doaflow.tasks.polarity import PolarityTest
 
 Read = Callable[[int, int], np.ndarray]
@@ -68,7 +69,8 @@ class BlockReducer:
             factor, survey, spectrum = self._factor_matrix(read(start, stop)[0], block)
         else:
             factor, survey, spectrum = self._measure(read, start, stop)
-        factor *= (correction * ~missing)[..., None]
+        if missing.any() or (correction != 1).any():
+            factor *= (correction * ~missing)[..., None]
         is_finite = survey.finite | ~in_use(states)
         status = "ok" if is_finite.all() else "not_finite"
         if self._checks_health:
@@ -137,7 +139,7 @@ class BlockReducer:
     def _mark_plain_faults(
         self, states: np.ndarray, factor: np.ndarray, survey: SampleSurvey
     ) -> None:
-        dead = ~factor.any(axis=(0, 2))
+        dead = ~_is_live(factor)
         # Constant narrowband snapshots are a signal, unless the other channels vary.
         if self._plan.length >= _FEWEST_TO_SEEM_STUCK and survey.varies.any():
             dead |= ~survey.varies
@@ -153,9 +155,8 @@ class BlockReducer:
         channels, bins = np.flatnonzero(in_use(states)), np.flatnonzero(usable)
         if len(channels) < 3:
             return
-        rows = factor[np.ix_(bins, channels)]
-        if not rows.any():
-            return
+        is_whole = (len(bins), len(channels)) == factor.shape[:2]
+        rows = factor if is_whole else factor[np.ix_(bins, channels)]
         power, coherence = coherence_of(rows)
         n_snapshots = self._plan.n_snapshots
         states[channels] = level_states(power, coherence, n_snapshots, self._bin_redundancy)
@@ -172,13 +173,19 @@ class BlockReducer:
         factor[:, channels[flipped]] *= -1
 
 
+def _is_live(rows: np.ndarray) -> np.ndarray:
+    """Which channels are not all zero; nearly always, the first bin tells."""
+    live = rows[0].any(axis=1)
+    return live if live.all() else rows.any(axis=(0, 2))
+
+
 def _root(snapshots: np.ndarray) -> np.ndarray:
     """A matrix with the same YYᴴ and no more columns than rows."""
     n_bins, n_channels, n_columns = snapshots.shape
     if n_columns <= n_channels:
         return snapshots
     # Rows of zeros would force the slow, rank-revealing route.
-    live = snapshots.any(axis=(0, 2))
+    live = _is_live(snapshots)
     if live.all():
         return reduce_snapshots(snapshots) * math.sqrt(n_columns)
     root = np.zeros((n_bins, n_channels, n_channels), complex)

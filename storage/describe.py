@@ -1,0 +1,176 @@
+"""What a file holds and what looks wrong with it, without a trial file."""
+
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+
+import numpy as np
+
+from doaflow.storage.discovery import gather
+from doaflow.storage.errors import RecordingError, RequestError
+from doaflow.storage.faults import blaming
+from doaflow.storage.readers.arrays import StoredArray
+from doaflow.storage.readers.base import Hints
+from doaflow.storage.readers.formats import identify
+from doaflow.storage.recording import Recording, RecordingFiles, RecordingInfo, open_samples
+from doaflow.storage.sample_survey import SampleSurvey
+from doaflow.storage.sensor_ids import abridge
+from doaflow.storage.trial_tables import Recordings
+
+_WINDOWS, _WINDOW_VALUES = 8, 2**19
+_ODD_LEVEL_DB = 20
+
+
+def find_unconfigured(paths: Sequence[str | Path]) -> list[RecordingFiles]:
+    """The recordings among paths, globs or URLs as typed on a command line."""
+    keys = Recordings.model_construct(files=tuple(map(str, paths)))
+    found = gather(keys, Path.cwd(), Hints(), set())
+    for recording in found:
+        if recording.problem:
+            raise RequestError(f"{recording.name}: {recording.problem}")
+    if not found:
+        raise RequestError(f"{abridge(keys.files)}: no such file")
+    return found
+
+
+def variables_of(files: RecordingFiles) -> list[StoredArray]:
+    """The numeric arrays of a container; none for other formats."""
+    source = files.members[0].source
+    with blaming(files.name, RecordingError):
+        list_variables = identify(source, Hints()).variables
+        return list_variables(source) if list_variables else []
+
+
+def open_unconfigured(files: RecordingFiles, variables: list[StoredArray]) -> Recording:
+    """As a trial file would open it; in a container, the largest array is taken for the samples."""
+    keys, hints = Recordings.model_construct(files=()), Hints()
+    if largest := largest_of(variables):
+        is_matrix = _is_covariance(files.name, largest)
+        keys = Recordings.model_construct(
+            files=(), content="covariance" if is_matrix else "samples"
+        )
+        is_snapshot = largest.dtype.kind == "c" and np.prod(largest.shape) <= 256
+        hints = Hints(variable=largest.name, covariance=is_matrix, narrowband=bool(is_snapshot))
+    return open_samples(files, keys, hints)
+
+
+def largest_of(variables: list[StoredArray]) -> StoredArray | None:
+    return max(variables, key=lambda array: np.prod(array.shape, dtype=float), default=None)
+
+
+def _is_covariance(name: str, array: StoredArray) -> bool:
+    lengths = [array.shape[axis] for axis in array.long_axes]
+    if len(lengths) != 2:
+        return len(lengths) == 3 and len(set(lengths)) < 3
+    if lengths[0] != lengths[1] or lengths[0] > 2048:
+        return False
+    with blaming(name, RecordingError):
+        matrix = np.nan_to_num(array.read(0, 0, array.shape[0]).reshape(lengths))
+    return np.allclose(matrix, matrix.conj().T, atol=1e-4 * abs(matrix).max())
+
+
+def describe_file(path: str | Path) -> str:
+    """Raises RequestError for a missing file, and RecordingError for an unreadable one."""
+    return "\n\n".join("\n".join(_describe(files)) for files in find_unconfigured([path])) + "\n"
+
+
+def _describe(files: RecordingFiles) -> Iterator[str]:
+    variables = variables_of(files)
+    named = [f"  variable          {array}" for array in variables if array.name]
+    try:
+        recording = open_unconfigured(files, variables)
+    except RecordingError as error:
+        if not variables:
+            raise
+        yield from (files.name, *named, "Problems", f"  {str(error).partition(': ')[2]}")
+        return
+    info = recording.info
+    yield files.name
+    yield from named
+    if len(named) > 1:
+        yield f"  described below   {largest_of(variables)}"
+    yield from (f"  {name:<18}{value}" for name, value in facts_of(info))
+    levels, problems = check_samples(recording)
+    yield f"  {'channel':<18}{'mean':>12}{'deviation':>12}"
+    for name, (mean, deviation) in zip(info.channel_ids, levels, strict=True):
+        yield f"    {name:<16}{mean:>12.4g}{deviation:>12.4g}"
+    lines = [*info.notes, *_timing_problems(info)]
+    lines += [f"channel {info.channel_ids[channel]} {text}" for channel, text in problems.items()]
+    yield "Problems" if lines else "No problems found"
+    yield from (f"  {line}" for line in lines)
+
+
+def facts_of(info: RecordingInfo) -> Iterator[tuple[str, str]]:
+    rate, unit = info.sample_rate, "matrices" if info.content == "covariance" else "samples"
+    yield "format", info.format
+    yield "channels", str(info.n_channels)
+    yield unit, f"{info.n_samples} of {info.dtype}"
+    yield "sample rate", f"{rate:.10g} Hz" if rate else "not given"
+    if rate:
+        yield "duration", f"{info.n_samples / rate:.6g} s"
+    yield "start", info.start_time or "not given"
+    if np.dtype(info.dtype).kind == "c":
+        center = info.center_frequency
+        yield "centre frequency", "not given" if center is None else f"{center:.12g} Hz"
+    if info.positions:
+        yield "positions", "in the headers"
+
+
+def _timing_problems(info: RecordingInfo) -> Iterator[str]:
+    for channel, start, stop in info.gaps[:10]:
+        where = "all channels" if channel is None else f"channel {info.channel_ids[channel]}"
+        yield f"gap of {stop - start} samples on {where}, from sample {start}"
+    if len(info.gaps) > 10:
+        yield f"and {len(info.gaps) - 10} more gaps"
+    if late := list(dict.fromkeys(info.channel_ids[offset.channel] for offset in info.offsets)):
+        yield f"sampled a fraction of a sample apart, which is corrected: {abridge(late)}"
+
+
+def check_samples(recording: Recording) -> tuple[np.ndarray, dict[int, str]]:
+    """Each channel's mean and deviation, and the faults by channel, from windows all along it."""
+    info = recording.info
+    if info.content == "covariance":
+        with np.errstate(invalid="ignore"):
+            deviations = np.sqrt(recording.read(0, 1)[0].diagonal().real)
+        levels = np.column_stack([np.zeros(info.n_channels), deviations])
+        broken = {int(c): "is not finite" for c in np.flatnonzero(~np.isfinite(deviations))}
+        return levels, _level_problems(deviations) | broken
+    length = _WINDOW_VALUES // info.n_channels
+    starts = range(0, info.n_samples, max(length, info.n_samples // _WINDOWS))
+    spans = [(start, min(start + length, info.n_samples)) for start in starts]
+    samples = np.concatenate([recording.read(*span) for span in spans]).T
+    rows = np.concatenate([np.arange(*span) for span in spans])
+    present = np.ones(samples.shape, bool)
+    for channel, start, stop in info.gaps:
+        first, last = np.searchsorted(rows, [start, stop])
+        present[slice(None) if channel is None else channel, first:last] = False
+    levels, problems = np.full((info.n_channels, 2), np.nan), {}
+    first_seen: dict[bytes, str] = {}
+    for channel, name in enumerate(info.channel_ids):
+        with np.errstate(all="ignore"):
+            values = samples[channel, present[channel]].astype(np.result_type(samples, float))
+            if not len(values):
+                continue
+            survey = SampleSurvey(1, info.clip_level)
+            survey.add(values[None])
+            mean = values.mean()
+            levels[channel] = abs(mean) if values.dtype.kind == "c" else mean, values.std()
+        twin = first_seen.setdefault(values.tobytes(), name)
+        if not survey.finite[0]:
+            problems[channel] = "has values that are not finite"
+        elif survey.clipped[0]:
+            problems[channel] = "is clipped"
+        elif twin != name and survey.varies[0]:
+            problems[channel] = f"is a copy of channel {twin}"
+    odd = _level_problems(levels[:, 1]) if info.n_samples > 1 else {}
+    return levels, dict(sorted((odd | problems).items()))
+
+
+def _level_problems(deviations: np.ndarray) -> dict[int, str]:
+    problems = {int(channel): "is dead" for channel in np.flatnonzero(deviations == 0)}
+    live = np.flatnonzero((deviations > 0) & np.isfinite(deviations))
+    for channel in live.tolist():
+        level = 20 * np.log10(deviations[channel] / np.sort(deviations[live])[len(live) // 2])
+        if abs(level) > _ODD_LEVEL_DB:
+            side = "above the others: noisy?" if level > 0 else "below the others: dead or unused?"
+            problems[channel] = f"is {abs(level):.0f} dB {side}"
+    return problems
