@@ -4,6 +4,7 @@ from .api import estimate, estimate_from_covariance
 from .bounds import cramer_rao_bound
 from .criteria import aic, mdl, sorte
 from .geometry import SensorArray
+from .gridless.vandermonde import vandermonde_decomposition
 from .methods import METHODS
 from .request import AliasingWarning
 from .simulation import simulate
@@ -19,4 +20,5 @@ __all__ = [
     "mdl",
     "simulate",
     "sorte",
+    "vandermonde_decomposition",
 ]

@@ -1,0 +1,52 @@
+"""Gridless SPICE (Yang, Xie and Zhang 2014; Yang and Xie 2015).
+
+It fits a covariance T_Ω, with T ⪰ 0 Toeplitz, to the sample covariance R:
+
+    L ≥ M:  minimise  tr(R⁻¹·T_Ω) + tr(T_Ω⁻¹·R)
+    L < M:  minimise  tr(T_Ω) + tr(T_Ω⁻¹·R²)
+
+Equal noise is T's smallest eigenvalue. Noise for each sensor adds diag(σ), σ ≥ 0, to T_Ω.
+"""
+
+from typing import Literal
+
+import numpy as np
+
+from ..method import LINES, Method, Options
+from ..problem import Problem, Solution
+from .backends import solve_program
+from .capon import roots_and_inverses
+from .line import Line
+from .program import Program
+
+
+class GlsOptions(Options):
+    noise: Literal["equal", "per-sensor"] = "equal"
+
+
+def gls_program(line: Line, sensor_noise: bool = False) -> Program:
+    factor, sensors = line.factor, len(line.places)
+    if line.problem.n_snapshots >= sensors:
+        data, weight = roots_and_inverses(line.covariance)
+    else:
+        # R² = data·dataᴴ, with only L columns.
+        values, vectors = np.linalg.eigh(factor.conj().swapaxes(1, 2) @ factor)
+        data, weight = factor @ vectors * np.sqrt(values.clip(0))[:, None], np.eye(sensors)
+    return Program(line.places, data, line.spread(weight), sensor_noise=sensor_noise)
+
+
+def _solve(problem: Problem, options: GlsOptions) -> Solution:
+    line = Line(problem)
+    fit = solve_program(gls_program(line, options.noise == "per-sensor"), problem.backend)
+    return line.solution(fit, noise_floor=True)
+
+
+METHOD = Method(
+    description="Gridless SPICE: fits a Toeplitz covariance; needs no noise level",
+    family="gridless",
+    supports=(*LINES, "one snapshot", "more sources than sensors", "cvxpy"),
+    solve=_solve,
+    options=GlsOptions,
+    order="sorte",
+    refine="music",
+)

@@ -1,0 +1,277 @@
+"""A primal-dual Newton method for the program behind the Toeplitz methods:
+
+    minimise  cᵀw + tr(Yᴴ·Σ⁻¹·Y)  over real w,  subject to  K = F·diag(w)·Fᵀ ⪰ 0,
+
+where Σ = A·diag(w)·Aᴴ + sI and A = E·F. With multipliers V and Z ⪰ 0, its central path is
+
+    Σ·V = Y,    diag(AᴴVVᴴA) + diag(FᵀZF) = c,    K·Z = μI.
+
+V is an iterate of its own, so the steps stay long where K ends singular. With a bound η on the
+noise, s = η/‖V‖ adds a rank-one term to the Newton system. The steps are Mehrotra's predictor and
+corrector. A, E, Y and V are all real or all complex.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from ..arrays import Reals
+from ..compiled import kernel
+from .matrices import (
+    add,
+    factorise,
+    inner_products,
+    invert_lower,
+    outer_products,
+    overlap,
+    solve_factored,
+    superpose,
+)
+
+_GAP_SOUGHT = 1e-8
+_MOST_STEPS = 60
+# The step lengths that are tried, by bisection; shorter ones follow by halving.
+_LENGTHS = np.array([1.02, 1, 0.99, 0.97, 0.94, 0.9, 0.85, 0.8, 0.72, 0.64, 0.55, 0.45, 0.35, 0.25])
+
+
+class Basis(NamedTuple):
+    cone: Reals
+    """F."""
+    lift: np.ndarray
+    """E."""
+    atoms: np.ndarray
+    """A."""
+
+
+class _System(NamedTuple):
+    """The optimality conditions, linearised at an iterate."""
+
+    hessian: Reals
+    """Its Cholesky factor, once `factorise` has run."""
+    cone_inverse: Reals
+    """K⁻¹."""
+    whitener: np.ndarray
+    """The inverse of Σ's Cholesky factor."""
+    beams: np.ndarray
+    """AᴴV."""
+    slack: Reals
+    """c − diag(AᴴVVᴴA)."""
+    radial: np.ndarray
+    """Σ⁻¹V, scaled so that its outer product with itself is what the noise bound adds to Σ⁻¹."""
+    infeasibility: float
+
+
+class _Step(NamedTuple):
+    weights: Reals
+    cone: Reals
+    multiplier: np.ndarray
+    dual: Reals
+    bend: Reals
+    """Re(Eᴴ·dV·dVᴴ·E): Z gives it up, times the length squared, to keep the equation for c."""
+
+
+@kernel
+def minimise(
+    basis: Basis, cost: Reals, data: np.ndarray, shift: float, radius: float
+) -> tuple[Reals, float, float]:
+    """The weights w, the optimum, and the duality gap relative to it. `radius` is η, or 0."""
+    size, energy = len(basis.cone), overlap(data, data)
+    if radius * radius >= energy:
+        return np.zeros(len(cost)), 0.0, 0.0
+    weights, multiplier, dual = _start(basis, cost, data, shift, radius)
+    best, optimum, least_gap = weights.copy(), np.nan, np.inf
+    for _ in range(_MOST_STEPS):
+        cone = superpose(basis.cone, weights, 0.0)
+        complementarity, length_squared = overlap(cone, dual), overlap(multiplier, multiplier)
+        give = 0.0
+        if radius > 0:
+            margin = complementarity / (2 * size * radius)
+            bound = margin + math.sqrt(margin * margin + length_squared)
+            shift, give = radius / bound, 1 / (bound * bound + length_squared)
+        model, misfit = superpose(basis.atoms, weights, shift), data.copy()
+        add(misfit, -1.0, np.dot(model, multiplier))
+        cone_root = cone.copy()
+        if not (factorise(cone_root) and factorise(model)):
+            break
+        system = _linearise(basis, cost, cone_root, model, multiplier, dual, 2 * shift * give)
+        unfitted = overlap(misfit, _divide(system, misfit))
+        value = np.dot(cost, weights) + overlap(multiplier, data) + overlap(multiplier, misfit)
+        if radius > 0:
+            value += 2 * (shift * length_squared - radius * math.sqrt(length_squared))
+            value -= shift * length_squared
+        scale = np.dot(cost, weights) if radius > 0 else abs(value)
+        gap = (complementarity + unfitted) / scale + system.infeasibility
+        if gap < least_gap:
+            best, optimum, least_gap = weights.copy(), value, gap
+        if gap < _GAP_SOUGHT or not factorise(system.hessian):
+            break
+        aim = np.zeros((size, size))
+        add(misfit, -give * complementarity / size, multiplier)
+        step = _direction(basis, system, dual, misfit, aim)
+        reach = min(_longest(cone, step.cone, aim), _longest(dual, step.dual, aim), 1.0)
+        reached = overlap(step.cone, dual) + overlap(cone, step.dual)
+        reached = complementarity + reach * (reached + reach * overlap(step.cone, step.dual))
+        target = reached**2 / (complementarity * size)
+        add(aim, target, system.cone_inverse)
+        add(misfit, give * target, multiplier)
+        _add_symmetric(aim, -reach, np.dot(system.cone_inverse, np.dot(step.cone, step.dual)))
+        add(aim, reach, step.bend)
+        change = superpose(basis.atoms, step.weights, 0.0)
+        add(misfit, -reach, np.dot(change, step.multiplier))
+        step = _direction(basis, system, dual, misfit, aim)
+        caution = 0.9 + 0.085 * reach
+        primal_length = min(caution * _longest(cone, step.cone, np.zeros((size, size))), 1.0)
+        dual_length = min(caution * _longest(dual, step.dual, step.bend), 1.0)
+        stride = math.sqrt(give * overlap(step.multiplier, step.multiplier))
+        dual_length = min(dual_length, 0.35 / stride)
+        add(weights, primal_length, step.weights)
+        add(multiplier, dual_length, step.multiplier)
+        add(dual, dual_length, step.dual)
+        add(dual, -dual_length * dual_length, step.bend)
+    return best, optimum, least_gap
+
+
+@kernel
+def _start(
+    basis: Basis, cost: Reals, data: np.ndarray, shift: float, radius: float
+) -> tuple[Reals, np.ndarray, Reals]:
+    """Positive weights in the shape of the beam pattern, and multipliers to match."""
+    beams = inner_products(basis.atoms, data)
+    weights, floor = np.empty(len(cost)), 1e-6 * overlap(beams, beams) / len(cost)
+    for atom in range(len(cost)):
+        weights[atom] = math.sqrt((overlap(beams[atom], beams[atom]) + floor) / cost[atom])
+    whitened = np.dot(_inverse_root(superpose(basis.atoms, weights, 0.0)), data)
+    share = 1 - radius / math.sqrt(overlap(data, data))
+    stretch = 2 * share * math.sqrt(overlap(whitened, whitened) / np.dot(cost, weights))
+    for atom in range(len(cost)):
+        weights[atom] *= stretch
+    # With a noise bound, a few rounds find the s that goes with these weights.
+    multiplier = data
+    for _ in range(4 if radius > 0 else 1):
+        root = _inverse_root(superpose(basis.atoms, weights, shift))
+        multiplier = inner_products(root, np.dot(root, data))
+        length = math.sqrt(overlap(multiplier, multiplier))
+        shift = radius / length / share ** (shift == 0)
+    cone_root = _inverse_root(superpose(basis.cone, weights, 0.0))
+    dual = np.zeros_like(cone_root)
+    add(dual, np.dot(cost, weights) / len(dual), inner_products(cone_root, cone_root))
+    return weights, multiplier, dual
+
+
+@kernel
+def _inverse_root(positive: np.ndarray) -> np.ndarray:
+    if not factorise(positive):
+        positive[0, 0] = np.nan
+    return invert_lower(positive)
+
+
+@kernel
+def _linearise(
+    basis: Basis,
+    cost: Reals,
+    cone_root: Reals,
+    model_root: np.ndarray,
+    multiplier: np.ndarray,
+    dual: Reals,
+    free_shift: float,
+) -> _System:
+    """The Hessian is 2·Re(AᴴΣ⁻¹A ∘ conj(AᴴVVᴴA)) + FᵀK⁻¹F ∘ FᵀZF."""
+    cone_whitener, whitener = invert_lower(cone_root), invert_lower(model_root)
+    white_cone, white_atoms = np.dot(cone_whitener, basis.cone), np.dot(whitener, basis.atoms)
+    hessian = inner_products(white_cone, white_cone)
+    pressure = inner_products(basis.cone, np.dot(dual, basis.cone))
+    coupling = inner_products(white_atoms, white_atoms)
+    beams = inner_products(basis.atoms, multiplier)
+    strength = outer_products(beams)
+    radial, pull = np.zeros_like(multiplier), np.zeros(len(cost))
+    if free_shift > 0:
+        along = inner_products(whitener, np.dot(whitener, multiplier))
+        rest = 1 - free_shift * overlap(multiplier, along)
+        add(radial, math.sqrt(free_shift / rest), along)
+        radial_beams = inner_products(basis.atoms, radial)
+        for atom in range(len(cost)):
+            pull[atom] = overlap(radial_beams[atom], beams[atom])
+    slack, infeasibility = np.empty(len(cost)), 0.0
+    for row in range(len(cost)):
+        for column in range(row + 1):
+            fit = (coupling[row, column] * np.conj(strength[row, column])).real
+            barrier = hessian[row, column] * pressure[row, column]
+            hessian[row, column] = barrier + 2 * (fit + pull[row] * pull[column])
+        hessian[row, row] *= 1 + 1e-14
+        slack[row] = cost[row] - strength[row, row].real
+        infeasibility = max(infeasibility, abs(slack[row] - pressure[row, row]) / cost[row])
+    cone_inverse = inner_products(cone_whitener, cone_whitener)
+    return _System(hessian, cone_inverse, whitener, beams, slack, radial, infeasibility)
+
+
+@kernel
+def _divide(system: _System, values: np.ndarray) -> np.ndarray:
+    """The change in V that changes Σ·V by `values`."""
+    result = inner_products(system.whitener, np.dot(system.whitener, values))
+    add(result, overlap(system.radial, values), system.radial)
+    return result
+
+
+@kernel
+def _direction(basis: Basis, system: _System, dual: Reals, misfit: np.ndarray, aim: Reals) -> _Step:
+    """The Newton step that removes `misfit` = Y − Σ·V and brings K·Z to K·`aim`."""
+    wanted = inner_products(basis.atoms, _divide(system, misfit))
+    aimed, descent = np.dot(aim, basis.cone), np.empty(len(wanted))
+    for atom in range(len(wanted)):
+        descent[atom] = 2 * overlap(wanted[atom], system.beams[atom]) - system.slack[atom]
+    for row in range(len(aimed)):
+        for atom in range(len(wanted)):
+            descent[atom] += aimed[row, atom] * basis.cone[row, atom]
+    weights = solve_factored(system.hessian, descent)
+    for atom in range(len(wanted)):
+        for column in range(wanted.shape[1]):
+            wanted[atom, column] = -weights[atom] * system.beams[atom, column]
+    left = np.dot(basis.atoms, wanted)
+    add(left, 1.0, misfit)
+    multiplier, cone = _divide(system, left), superpose(basis.cone, weights, 0.0)
+    change = aim.copy()
+    add(change, -1.0, dual)
+    _add_symmetric(change, -1.0, np.dot(system.cone_inverse, np.dot(cone, dual)))
+    square, bend = outer_products(inner_products(basis.lift, multiplier)), np.empty_like(cone)
+    for row in range(len(bend)):
+        for column in range(len(bend)):
+            bend[row, column] = square[row, column].real
+    return _Step(weights, cone, multiplier, change, bend)
+
+
+@kernel
+def _add_symmetric(target: Reals, scale: float, change: Reals) -> None:
+    """Add the symmetric part of scale·change, leaving no asymmetry for rounding to grow on."""
+    for row in range(len(target)):
+        for column in range(row + 1):
+            value = target[row, column] + scale * (change[row, column] + change[column, row]) / 2
+            target[row, column] = target[column, row] = value
+
+
+@kernel
+def _longest(base: Reals, slope: Reals, bend: Reals) -> float:
+    """A length t, close to the largest, at which base + t·slope − t²·bend is positive definite."""
+    trial = np.empty_like(base)
+    too_long, short_enough = -1, len(_LENGTHS)
+    while short_enough - too_long > 1:
+        middle = (too_long + short_enough) // 2
+        if _is_inside(base, slope, bend, _LENGTHS[middle], trial):
+            short_enough = middle
+        else:
+            too_long = middle
+    if short_enough < len(_LENGTHS):
+        return _LENGTHS[short_enough]
+    length = _LENGTHS[-1] / 2
+    while length > 1e-9 and not _is_inside(base, slope, bend, length, trial):
+        length /= 2
+    return length
+
+
+@kernel
+def _is_inside(base: Reals, slope: Reals, bend: Reals, length: float, trial: Reals) -> bool:
+    for row in range(len(base)):
+        for column in range(len(base)):
+            change = slope[row, column] - length * bend[row, column]
+            trial[row, column] = base[row, column] + length * change
+    return factorise(trial)

@@ -1,0 +1,85 @@
+"""The Toeplitz program in the form that the Newton kernels take.
+
+Every Hermitian Toeplitz matrix is T = Σ w_q·a(f_q)·a(f_q)ᴴ with real w at the 2N − 1 frequencies
+f_q = q/(2N − 1). Phases taken about the line's centre make each a(f) conjugate-symmetric, so one
+unitary matrix turns them all real; it does the same for the sensors if Ω is symmetric.
+"""
+
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from ..arrays import Complexes, Reals
+from .descent import descend
+from .interior import Basis, minimise
+from .lags import toeplitz
+from .program import Fit, Program
+
+# Rounding can stop the steps before the gap they seek; this much is still a solution.
+_GAP_ACCEPTED = 1e-6
+
+
+class _Line(NamedTuple):
+    steering: Complexes
+    """The a(f_q) as columns."""
+    folding: Complexes | None
+    """The unitary matrix that makes the sensors' steering vectors real, if there is one."""
+    basis: Basis
+
+
+def solve_newton(program: Program) -> Fit:
+    places, count = program.places, len(program.data)
+    line = _line(tuple(places.tolist()), program.sensor_noise)
+    costs = _costs(program, line.steering)
+    data = np.ascontiguousarray(program.data)
+    if line.folding is not None:
+        data = (line.folding @ data).view(float)
+    shifts, radii = program.each(program.shift), program.each(program.radius)
+    weights, optima = np.zeros(costs.shape), np.full(count, np.nan)
+    is_full = len(places) == program.size <= program.data.shape[2]
+    if is_full and not (program.sensor_noise or shifts.any() or radii.any()):
+        descend(line.basis.cone, costs, data, weights, optima)
+    converged = np.isfinite(optima)
+    pending = np.flatnonzero(~converged)
+    for index, columns in zip(pending, _fewest_columns(data[pending]), strict=True):
+        weights[index], optima[index], gap = minimise(
+            line.basis, costs[index], columns, shifts[index], radii[index]
+        )
+        converged[index] = gap < _GAP_ACCEPTED
+    powers = np.where(converged[:, None], weights[:, : line.steering.shape[1]], 0)
+    return Fit(toeplitz(powers @ (line.steering * line.steering[0].conj()).T), optima, converged)
+
+
+def _costs(program: Program, steering: Complexes) -> Reals:
+    """The c with cᵀw = tr(C·T)."""
+    weighted = program.weight.reshape(-1, program.size) @ steering
+    costs = np.einsum("bnq,nq->bq", weighted.reshape(-1, *steering.shape), steering.conj()).real
+    if program.sensor_noise:
+        costs = np.hstack([costs, program.weight[:, program.places, program.places].real])
+    return np.broadcast_to(costs, (len(program.data), costs.shape[1])).copy()
+
+
+def _fewest_columns(data: np.ndarray) -> np.ndarray:
+    """The same YYᴴ from no more columns than rows."""
+    if data.shape[2] <= data.shape[1]:
+        return data
+    return np.ascontiguousarray(np.linalg.qr(data.swapaxes(1, 2), mode="r").swapaxes(1, 2))
+
+
+@lru_cache(maxsize=8)
+def _line(places: tuple[int, ...], sensor_noise: bool) -> _Line:
+    size, sensors = places[-1] + 1, len(places)
+    nodes = 2 * size - 1
+    steering = np.exp(2j * np.pi * np.outer(np.arange(size) - (size - 1) / 2, range(nodes)) / nodes)
+    cone, atoms, folding = steering.real + steering.imag, steering[list(places)], None
+    if not sensor_noise and (np.add(places, places[::-1]) == size - 1).all():
+        folding = ((1 - 1j) * np.eye(sensors) + (1 + 1j) * np.eye(sensors)[::-1]) / 2
+        atoms = cone[list(places)]
+    lift = atoms @ cone.T / nodes
+    if sensor_noise:
+        identity = np.eye(sensors)
+        cone = block_diag(cone, identity)
+        atoms, lift = np.hstack([atoms, identity]), np.hstack([lift, identity])
+    return _Line(steering, folding, Basis(cone, lift, atoms))

@@ -1,0 +1,62 @@
+"""The programs as the survey states them, for CVXPY and SCS at their default accuracy."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+
+from ..arrays import Complexes
+from .program import Fit, Program
+
+
+def solve_cvxpy(program: Program) -> Fit:
+    weights = np.broadcast_to(program.weight, (len(program.data), program.size, program.size))
+    each = program.data, weights, program.each(program.shift), program.each(program.radius)
+    return _stacked([_toeplitz_program(program, *one) for one in zip(*each, strict=True)])
+
+
+def _toeplitz_program(
+    program: Program, data: Complexes, weight: Complexes, shift: float, radius: float
+) -> Fit:
+    import cvxpy as cp
+
+    places, columns = program.places, data.shape[1]
+    block = cp.Variable((columns + program.size,) * 2, hermitian=True)
+    free, signal = block[:columns, :columns], block[columns:, :columns]
+    toeplitz = block[columns:, columns:]
+    cost = cp.real(cp.trace(free) + cp.sum(cp.multiply(weight.conj(), toeplitz)))
+    constraints = [toeplitz[1:, 1:] == toeplitz[:-1, :-1]]
+    if program.sensor_noise:
+        noise = cp.Variable(len(places), nonneg=True)
+        model = toeplitz[places][:, places] + cp.diag(noise)
+        cost += weight.diagonal()[places].real @ noise
+        constraints += [cp.bmat([[free, data.conj().T], [data, model]]) >> 0, toeplitz >> 0]
+        return _solved(cost, constraints, toeplitz)
+    penalty, fitting = _data_terms(signal[places] - data, shift, radius)
+    return _solved(cost + penalty, [*constraints, *fitting, block >> 0], toeplitz)
+
+
+def _data_terms(error: Any, shift: float, radius: float) -> tuple[Any, list[Any]]:
+    """The cost and the constraints of the regularised, the bounded or the equality form."""
+    import cvxpy as cp
+
+    if shift:
+        return cp.sum_squares(error) / shift, []
+    return 0, [cp.norm(error, "fro") <= radius if radius else error == 0]
+
+
+def _solved(cost: Any, constraints: list[Any], wanted: Any) -> Fit:
+    import cvxpy as cp
+
+    problem = cp.Problem(cp.Minimize(cost), constraints)
+    with warnings.catch_warnings():
+        # An inaccurate solution is reported through the block's status instead.
+        warnings.filterwarnings("ignore", "Solution may be inaccurate")
+        problem.solve(solver=cp.SCS)
+    if wanted.value is None:
+        return Fit(np.zeros(wanted.shape, complex), np.array(np.nan), np.array(False))
+    return Fit(wanted.value, np.array(problem.value), np.array(problem.status == cp.OPTIMAL))
+
+
+def _stacked(fits: list[Fit]) -> Fit:
+    return Fit(*map(np.array, zip(*fits, strict=True)))
