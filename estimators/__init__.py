@@ -6,6 +6,7 @@ from .criteria import aic, mdl, sorte
 from .geometry import SensorArray
 from .gridless.vandermonde import vandermonde_decomposition
 from .methods import METHODS
+from .ongrid.tools import cell_ranks, identifiable_sources, mutual_coherence
 from .request import AliasingWarning
 from .simulation import simulate
 
@@ -14,10 +15,13 @@ __all__ = [
     "AliasingWarning",
     "SensorArray",
     "aic",
+    "cell_ranks",
     "cramer_rao_bound",
     "estimate",
     "estimate_from_covariance",
+    "identifiable_sources",
     "mdl",
+    "mutual_coherence",
     "simulate",
     "sorte",
     "vandermonde_decomposition",

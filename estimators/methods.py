@@ -4,16 +4,53 @@ from collections.abc import Mapping
 from types import MappingProxyType
 
 from .auto import method as auto
-from .gridless import gls
+from .classical import bartlett, capon, esprit, music, nls, root_music
+from .gridless import anm, anm_smv, emac, gls, nnm_music, ram
 from .method import Method
+from .offgrid import (
+    dynamic_l1,
+    dynamic_logsum,
+    dynamic_sbl,
+    joint_sparse,
+    ogsbi,
+    perturbed_bpdn,
+    stls,
+)
+from .ongrid import focuss, l21, l21_svd, likes, omp, sbl, slim, spice
 
 METHODS: Mapping[str, Method] = MappingProxyType(
     {
         "auto": auto.METHOD,
         # Gridless
         "gls": gls.METHOD,
+        "anm": anm.METHOD,
+        "ram": ram.METHOD,
+        "emac": emac.METHOD,
+        "anm-smv": anm_smv.METHOD,
+        "nnm-music": nnm_music.METHOD,
         # Classical
+        "bartlett": bartlett.METHOD,
+        "capon": capon.METHOD,
+        "music": music.METHOD,
+        "root-music": root_music.METHOD,
+        "esprit": esprit.METHOD,
+        "nls": nls.METHOD,
         # On-grid
+        "l21": l21.METHOD,
+        "l21-svd": l21_svd.METHOD,
+        "omp": omp.METHOD,
+        "focuss": focuss.METHOD,
+        "slim": slim.METHOD,
+        "spice": spice.METHOD,
+        "likes": likes.METHOD,
+        "sbl": sbl.METHOD,
         # Off-grid
+        "stls": stls.METHOD,
+        "perturbed-bpdn": perturbed_bpdn.METHOD,
+        "joint-sparse": joint_sparse.METHOD,
+        "ogsbi": ogsbi.METHOD,
+        "dynamic-l1": dynamic_l1.METHOD,
+        "dynamic-logsum": dynamic_logsum.METHOD,
+        "dynamic-sbl": dynamic_sbl.METHOD,
     }
 )

@@ -1,0 +1,52 @@
+"""Capon's minimum-variance beamformer (1969): the highest peaks of 1 / aᴴ(R + δI)⁻¹a.
+
+With μ the least eigenvalue of R + δI, the denominator is (M − ‖Bᴴa‖²)/μ for BBᴴ = I − μ(R + δI)⁻¹.
+A band takes the geometric mean of its bins' spectra.
+"""
+
+import numpy as np
+from pydantic import Field
+
+from ..arrays import Reals
+from ..grid import Grid
+from ..method import ANY_SEARCH, Method
+from ..ongrid.blocks import LEAST_NOISE
+from ..ongrid.dictionary import GridOptions, dictionary_of
+from ..problem import Problem, Solution
+from .beams import highest_summits, mean_nulls
+from .smoothing import SmoothingOptions, Subspace, by_subspace
+
+
+class CaponOptions(GridOptions, SmoothingOptions):
+    loading: float | None = Field(None, ge=0)
+    """δ, over the mean sensor power. By default the noise level times M/L."""
+
+
+def _estimate(group: Subspace, grid: Grid, loading: float | None) -> tuple[Reals, Reals]:
+    values, manifold = group.values, group.manifold
+    sensors = values.shape[2]
+    rank = int(min(group.n_snapshots, sensors))
+    noise = values[..., min(group.count, rank - 1) : rank].mean(axis=2, keepdims=True)
+    default = noise * sensors / group.n_snapshots
+    loaded = values + (default if loading is None else loading) + LEAST_NOISE
+    least = loaded[..., -1:]
+    beams = group.vectors * np.sqrt(1 - least / loaded)[..., None, :]
+    spectra = np.exp(np.log(least).mean(axis=1)) / mean_nulls(manifold, grid, beams)
+    counts = np.full(len(values), group.count)
+    return highest_summits(manifold, grid, beams, spectra, counts, True), spectra
+
+
+def _solve(problem: Problem, options: CaponOptions) -> Solution:
+    grid = dictionary_of(problem.manifold, options.grid_size).grid
+    return by_subspace(
+        problem, options, lambda group: _estimate(group, grid, options.loading), grid
+    )
+
+
+METHOD = Method(
+    description="Capon's minimum-variance beamformer",
+    family="classical",
+    supports=(*ANY_SEARCH, "one snapshot"),
+    solve=_solve,
+    options=CaponOptions,
+)

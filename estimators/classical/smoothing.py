@@ -1,0 +1,114 @@
+"""Forward–backward averaging and spatial smoothing, and the blocks that share them.
+
+Both restore the rank that coherent sources or a lack of snapshots take from the sample covariance,
+at the price of some aperture. They need a uniform line.
+"""
+
+import math
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+from pydantic import Field
+
+from ..arrays import Complexes, Integers, Reals
+from ..grid import Grid
+from ..manifold import Manifold
+from ..method import Options
+from ..problem import NOISE_FLOOR, Problem, Solution, descending_eigenpairs
+
+
+class SmoothingOptions(Options):
+    """With neither given, a block gets both if it has more sources than its rank shows."""
+
+    forward_backward: bool | None = None
+    subarray_size: int | None = Field(None, ge=2)
+
+
+class Subspace(NamedTuple):
+    """Blocks with the same number of sources and the same smoothing."""
+
+    blocks: Integers
+    count: int
+    manifold: Manifold
+    """The sensors that the vectors belong to."""
+    values: Reals
+    """(blocks, bins, m), largest first."""
+    vectors: Complexes
+    """(blocks, bins, m, m), as columns."""
+    n_snapshots: float
+    """Counting each subarray and direction as one more."""
+
+
+def subspaces(problem: Problem, options: SmoothingOptions) -> Iterator[Subspace]:
+    manifold, sensors, counts = problem.manifold, problem.manifold.n_sensors, problem.counts
+    is_uniform = manifold.lattice is not None and manifold.lattice.is_full
+    size, backward = options.subarray_size or sensors, bool(options.forward_backward)
+    if size > sensors:
+        raise ValueError(f"subarray_size is {size}, but there are only {sensors} sensors")
+    if (backward or size < sensors) and not is_uniform:
+        raise ValueError("forward_backward and subarray_size need a uniform line of sensors")
+    if isinstance(problem.order, int) and problem.order >= size:
+        raise ValueError(f"a subarray of {size} identifies at most {size - 1} source(s)")
+    counts = np.minimum(counts, size - 1)
+    is_automatic = options.subarray_size is None and options.forward_backward is None
+    lacking = _lacks_rank(problem) & (is_uniform and is_automatic)
+    for key in np.unique(2 * counts + lacking).tolist():
+        blocks, count = np.flatnonzero(2 * counts + lacking == key), key // 2
+        if key % 2:
+            # Each subarray, forwards and backwards, adds two to the rank.
+            shorter = max(
+                min(math.ceil(2 * sensors / 3), sensors + 1 - (count + 1) // 2), count + 1
+            )
+            yield _smoothed(problem, blocks, count, shorter, True)
+        elif backward or size < sensors:
+            yield _smoothed(problem, blocks, count, size, backward)
+        else:
+            values, vectors = problem.eigenpairs
+            if len(blocks) < len(counts):
+                values, vectors = values[blocks], vectors[blocks]
+            yield Subspace(blocks, count, manifold, values, vectors, problem.n_snapshots)
+
+
+def by_subspace(
+    problem: Problem,
+    options: SmoothingOptions,
+    estimate: Callable[[Subspace], tuple[Reals, Any]],
+    grid: Grid | None = None,
+) -> Solution:
+    """Gather each group's points (blocks, count, 3) and, given a grid, its spectra over it."""
+    blocks = len(problem.factor)
+    points = np.full((blocks, problem.counts.max(), 3), np.nan)
+    spectrum = None if grid is None else np.empty((blocks, len(grid.points)))
+    for group in subspaces(problem, options):
+        found, spectra = estimate(group)
+        points[group.blocks, : found.shape[1]] = found
+        if spectrum is not None:
+            spectrum[group.blocks] = spectra
+    return Solution(lambda counts: points, np.ones(blocks, bool), grid=grid, spectrum=spectrum)
+
+
+def _lacks_rank(problem: Problem) -> np.ndarray:
+    """The blocks whose K-th eigenvalue is, in every bin, no more than noise would give."""
+    values, counts, length = problem.eigenpairs[0], problem.counts, problem.n_snapshots
+    sensors = values.shape[-1]
+    beyond = np.arange(sensors) >= counts[:, None, None]
+    noise = (values * beyond).sum(axis=2) / (sensors - counts[:, None]) + NOISE_FLOOR
+    weakest = np.take_along_axis(values, np.maximum(counts - 1, 0)[:, None, None], 2)[..., 0]
+    edge = (1 + 1.2 * math.sqrt(sensors / length)) ** 2 * length / np.maximum(length - counts, 0.1)
+    return (counts > 1) & ((counts >= length) | ((weakest / noise).max(axis=1) < edge))
+
+
+def _smoothed(
+    problem: Problem, blocks: Integers, count: int, size: int, backward: bool
+) -> Subspace:
+    line = problem.manifold.filled
+    order = np.argsort(problem.manifold.space.coordinates[:, 0])
+    whole = problem.covariance[blocks][..., order[:, None], order]
+    shifts = line.n_sensors - size + 1
+    mean = sum(whole[..., at : at + size, at : at + size] for at in range(shifts)) / shifts
+    if backward:
+        mean = (mean + mean[..., ::-1, ::-1].conj()) / 2
+    looks = problem.n_snapshots * shifts * (1 + backward)
+    subarray = line.subset(np.arange(line.n_sensors) < size)
+    return Subspace(blocks, count, subarray, *descending_eigenpairs(mean), looks)

@@ -1,0 +1,141 @@
+"""Atoms that move by an offset β from their anchors, and the step that improves β.
+
+The angle is the cosine from the axis on a line, and the azimuth in radians elsewhere. On a fixed
+grid an atom is a + β·b, with b the derivative of a; on a dynamic grid it is exact.
+"""
+
+import math
+from dataclasses import dataclass, replace
+from functools import lru_cache
+
+import numpy as np
+
+from ..arrays import Complexes, Integers, Reals
+from ..manifold import Manifold
+from ..ongrid.dictionary import Dictionary, atoms_at
+from ..ongrid.quadratic import bounded_step
+from ..ongrid.step import model_of
+
+# In RMS phase.
+_LONGEST_STEP = 0.5
+
+
+@dataclass(frozen=True, eq=False)
+class Anchors:
+    manifold: Manifold
+    angles: Reals
+    lower: Reals
+    """The least offsets."""
+    upper: Reals
+    linear: tuple[Complexes, Complexes] | None
+    """A and B as rows (bins, k, M) on a fixed grid; None on a dynamic one."""
+
+    def points(self, offsets: Reals) -> Reals:
+        return _points(self.manifold, self.angles + offsets)
+
+    def atoms(self, offsets: Reals) -> Complexes:
+        if self.linear is None:
+            return atoms_at(self.manifold, self.points(offsets))
+        return self.linear[0] + offsets[:, None] * self.linear[1]
+
+    def slopes(self, offsets: Reals, atoms: Complexes) -> Complexes:
+        """The derivatives of the `atoms` at these offsets."""
+        if self.linear is None:
+            return _rates(self.manifold, self.angles + offsets) * atoms
+        return self.linear[1]
+
+    def subset(self, indexes: Integers) -> "Anchors":
+        linear = self.linear and (self.linear[0].take(indexes, 1), self.linear[1].take(indexes, 1))
+        parts = (part[indexes] for part in (self.angles, self.lower, self.upper))
+        return Anchors(self.manifold, *parts, linear)
+
+    def unbounded(self) -> "Anchors":
+        far = np.full(len(self.angles), math.inf)
+        return replace(self, lower=-far, upper=far)
+
+
+@lru_cache(maxsize=4)
+def fixed_anchors(dictionary: Dictionary) -> Anchors:
+    """The grid's points, each free to move half-way to its neighbours."""
+    manifold = dictionary.grid.manifold
+    angles = _angles(manifold, dictionary.grid.points)
+    gaps = (angles[dictionary.grid.neighbours] - angles[:, None] + np.pi) % (2 * np.pi) - np.pi
+    linear = (dictionary.atoms, _rates(manifold, angles) * dictionary.atoms)
+    lower, upper = np.minimum(gaps.min(axis=1), 0) / 2, np.maximum(gaps.max(axis=1), 0) / 2
+    return Anchors(manifold, angles, lower, upper, linear)
+
+
+def free_anchors(manifold: Manifold, points: Reals) -> Anchors:
+    """Points that may go anywhere; on a line just past its ends, where an alias may lie."""
+    angles = _angles(manifold, points)
+    limit = 1 + 0.5 / max(manifold.space.sharpness, 10) if manifold.is_line else math.inf
+    return Anchors(manifold, angles, -limit - angles, limit - angles, None)
+
+
+def shifted(
+    anchors: Anchors,
+    offsets: Reals,
+    data: Complexes,
+    weights: Reals,
+    noise: Reals,
+    *,
+    ridge: float = 0.0,
+    evidence: bool = False,
+) -> Reals:
+    """Offsets with a lower  tr(YᴴR⁻¹Y) + ridge·‖β‖²,  plus log det R if `evidence`.
+
+    R is that of the reweighted step, so X follows the atoms as they move. One Gauss–Newton step.
+    """
+    support = np.flatnonzero(weights)
+    if not len(support):
+        return offsets
+    active, start, weights = anchors.subset(support), offsets[support], weights[support]
+    atoms = active.atoms(start)
+    model = model_of(atoms, data, weights, noise)
+    slopes = active.slopes(start, atoms)
+    seen = atoms.conj() @ model.dual
+    rows, white = weights[:, None] * seen, slopes @ model.whitener.swapaxes(1, 2)
+    pull = ((slopes.conj() @ model.dual) * rows.conj()).real.sum(axis=(0, 2))
+    if evidence:
+        white_atoms = atoms @ model.whitener.swapaxes(1, 2)
+        pull -= weights * (white.conj() * white_atoms).real.sum(axis=(0, 2))
+    overlaps = (white.conj() @ white.swapaxes(1, 2)) * (rows.conj() @ rows.swapaxes(1, 2))
+    # The curvature of the beam itself, which Gauss–Newton omits, is all that a weak row has.
+    sharpness = anchors.manifold.space.sharpness
+    own = (rows * seen.conj()).real.sum(axis=(0, 2)) * sharpness**2 + ridge
+    longest = _LONGEST_STEP / max(sharpness, 2.0)
+    step = bounded_step(
+        overlaps.real.sum(axis=0) + np.diag(own),
+        ridge * start - pull,
+        np.clip(active.lower - start, -longest, 0),
+        np.clip(active.upper - start, 0, longest),
+    )
+    cost = model.misfit + evidence * model.log_det + ridge * start @ start
+    for length in (1.0, 0.3, 0.05):
+        trial = start + length * step
+        model = model_of(active.atoms(trial), data, weights, noise)
+        if model.misfit + evidence * model.log_det + ridge * trial @ trial < cost:
+            offsets = offsets.copy()
+            offsets[support] = trial
+            break
+    return offsets
+
+
+def _angles(manifold: Manifold, points: Reals) -> Reals:
+    return points[:, 0].copy() if manifold.is_line else np.arctan2(points[:, 1], points[:, 0])
+
+
+def _points(manifold: Manifold, angles: Reals) -> Reals:
+    points = np.zeros((len(angles), 3))
+    if manifold.is_line:
+        points[:, 0] = angles
+    else:
+        points[:, 0], points[:, 1] = np.cos(angles), np.sin(angles)
+    return points
+
+
+def _rates(manifold: Manifold, angles: Reals) -> Complexes:
+    """b / a, (bins, k, M)."""
+    space = manifold.space
+    axes = _points(manifold, np.ones(len(angles)) if manifold.is_line else angles + np.pi / 2)
+    return 1j * space.scales[:, None, None] * (axes @ space.coordinates.T)

@@ -1,0 +1,68 @@
+"""Simultaneous orthogonal matching pursuit: a greedy answer to  min ‖X‖₂,₀  subject to  AX ≈ Y.
+
+Each round adds one atom and refits all by least squares. Three choices suit it to a dense grid:
+
+- The atom is the one that lowers the misfit most (the order-recursive rule of Cotter et al. 2005).
+  Plain correlation overlooks a chosen atom's neighbours, which a source between points needs.
+- The pursuit goes on past one atom for each source, while the gain is more than noise would give.
+- After each round the earlier atoms are chosen again, as later sources had pulled them aside.
+"""
+
+import math
+
+import numpy as np
+
+from ..arrays import Complexes
+from ..method import ANY_SEARCH, Method
+from ..problem import NOISE_FLOOR
+from .blocks import Block, Fit, OnGridOptions, fit_of_rows, on_grid
+from .dictionary import Dictionary
+from .greedy import gains, project
+
+
+def _fit(block: Block, dictionary: Dictionary, options: OnGridOptions) -> Fit:
+    atoms, data, count = dictionary.atoms, block.data, block.count
+    space, (bins, sensors, _) = block.problem.manifold.space, data.shape
+    looks = bins * block.problem.n_snapshots
+    unique = int(min(sensors - 1, (sensors - 1 + looks) / 2))
+    most = max(min((space.dimension + 2) * count, unique), count)
+    # About the most that the best of M directions gains on noise, in units of its variance.
+    chance = (1 + math.sqrt(math.log(sensors) / looks)) ** 2
+    # An atom that is far less new than a lone atom's neighbour would only amplify the noise.
+    least_novelty = min((space.sharpness * dictionary.spacing) ** 2 / 16, 0.01)
+    chosen: list[int] = []
+    fit = project(atoms[:, chosen], data)
+    while len(chosen) < most:
+        gain, novelty = gains(atoms, fit)
+        gain *= novelty > least_novelty
+        noise = fit.misfit / (sensors - len(chosen))
+        if gain.max() <= (0 if len(chosen) < count else chance * noise):
+            break
+        chosen = _reconsidered(atoms, data, [*chosen, int(np.argmax(gain))], least_novelty)
+        fit = project(atoms[:, chosen], data)
+    return fit_of_rows(dictionary.grid.points[chosen], fit.rows, fit.misfit, True)
+
+
+def _reconsidered(
+    atoms: Complexes, data: Complexes, chosen: list[int], least_novelty: float
+) -> list[int]:
+    """Choose each atom again, given the others, until none changes."""
+    settled = 1
+    while settled < len(chosen):
+        oldest, *others = chosen
+        gain, novelty = gains(atoms, project(atoms[:, others], data))
+        best = int(np.argmax(gain * (novelty > least_novelty)))
+        if gain[best] > gain[oldest] * (1 + 1e-6) + NOISE_FLOOR:
+            chosen, settled = [*others, best], 1
+        else:
+            chosen, settled = [*others, oldest], settled + 1
+    return chosen
+
+
+METHOD = Method(
+    description="Simultaneous orthogonal matching pursuit: greedy ℓ2,0",
+    family="on-grid",
+    supports=(*ANY_SEARCH, "one snapshot"),
+    solve=on_grid(_fit),
+    options=OnGridOptions,
+)

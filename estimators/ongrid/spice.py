@@ -1,0 +1,82 @@
+"""SPICE (Stoica, Babu and Li 2011): fit R = A·diag(p)·Aᴴ + diag(σ) to the sample covariance R̃.
+
+    h1 = ‖R^(−½)·(R̃ − R)·R̃^(−½)‖² = tr(R⁻¹R̃) + tr(R̃⁻¹R) − 2M
+    h2 = ‖R^(−½)·(R̃ − R)‖²        = tr(R⁻¹R̃²) + tr(R) − 2·tr(R̃)
+
+Both are tr(R⁻¹·SSᴴ) + tr(W·R) − 2M for some S and W, which is convex in p and σ. h1 needs R̃⁻¹,
+which is too rough below L = 2M, so h2 is the default there.
+"""
+
+from typing import Any, Literal
+
+import numpy as np
+
+from ..arrays import Complexes, Reals
+from ..method import ANY_SEARCH, Method
+from .blocks import LEAST_NOISE, Block, Fit, on_grid
+from .conic import Terms, solve_conic
+from .covariance import CovarianceModel, CovarianceOptions, join
+from .dictionary import Dictionary
+from .newton import ACCEPTABLE
+from .step import responses
+
+
+class SpiceOptions(CovarianceOptions):
+    criterion: Literal["h1", "h2"] | None = None
+
+
+def fit_spice(
+    model: CovarianceModel, dictionary: Dictionary, criterion: str | None = None
+) -> tuple[Reals, float, bool]:
+    """The powers and noise levels, the criterion there, and whether that is its minimum."""
+    problem, (bins, sensors, rank) = model.block.problem, model.block.data.shape
+    values, vectors = (part[model.block.index] for part in problem.eigenpairs)
+    if criterion == "h1" and problem.n_snapshots < sensors:
+        raise ValueError(f"the criterion h1 needs {sensors} snapshots, not {problem.n_snapshots:g}")
+    if criterion == "h1" or (criterion is None and problem.n_snapshots >= 2 * sensors):
+        roots = np.sqrt(np.maximum(values, LEAST_NOISE))[:, None]
+        target, weight_root = vectors * roots, vectors / roots
+    else:
+        target, weight_root = vectors[..., :rank] * values[:, None, :rank], vectors
+    diagonal = np.square(np.abs(weight_root)).sum(axis=2)
+    costs = join(responses(dictionary.atoms, weight_root), diagonal, model.noise_index)
+    if problem.backend == "cvxpy":
+        x, value, converged = _minimise_conic(model, dictionary, target, costs)
+    else:
+        start = np.append(np.zeros(len(dictionary.grid.points)), np.ones(model.n_levels))
+        best = model.minimise(dictionary, target, costs, start)
+        x, value = best.x, best.value + LEAST_NOISE * diagonal.sum()
+        converged = best.gap < ACCEPTABLE
+    return x, value - 2 * bins * sensors, converged
+
+
+def _minimise_conic(
+    model: CovarianceModel, dictionary: Dictionary, target: Complexes, costs: Reals
+) -> tuple[Reals, float, bool]:
+    """As a weighted ℓ2,1 problem: min 2·Σ √cost·‖Cₙ‖ over [A I]·C = S, and xₙ = ‖Cₙ‖/√cost."""
+    owners = model.noise_index.T.repeat(target.shape[2], axis=1)
+
+    def pose(cvxpy: Any, terms: Terms) -> Any:
+        parts = [cvxpy.norm(terms.residual[owners == level]) for level in range(model.n_levels)]
+        norms = cvxpy.hstack([terms.norms, cvxpy.hstack(parts)])
+        return cvxpy.Problem(cvxpy.Minimize(2 * np.sqrt(costs) @ norms))
+
+    rows, value, converged = solve_conic(dictionary.atoms, target, pose)
+    residual = target - dictionary.atoms.swapaxes(1, 2) @ rows
+    of_atoms, of_sensors = (np.abs(rows) ** 2).sum(axis=(0, 2)), (np.abs(residual) ** 2).sum(axis=2)
+    squares = join(of_atoms, of_sensors, model.noise_index)
+    return np.sqrt(squares / costs), value, converged
+
+
+def _fit(block: Block, dictionary: Dictionary, options: SpiceOptions) -> Fit:
+    model = CovarianceModel(block, options.noise)
+    return model.fit(dictionary, *fit_spice(model, dictionary, options.criterion))
+
+
+METHOD = Method(
+    description="SPICE: convex covariance fitting, with no parameter",
+    family="on-grid",
+    supports=(*ANY_SEARCH, "one snapshot", "more sources than sensors", "cvxpy"),
+    solve=on_grid(_fit),
+    options=SpiceOptions,
+)
