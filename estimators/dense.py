@@ -40,8 +40,16 @@ def product(left: Complexes, right: Complexes) -> Complexes:
 
 
 @kernel
+def real_product(left: Reals, right: Complexes) -> Complexes:
+    """left·right, with the real and imaginary parts as columns of one real matrix."""
+    if right.size == 0:
+        return np.zeros((len(left), right.shape[1]), np.complex128)
+    return np.dot(left, right.view(np.float64)).view(np.complex128)
+
+
+@kernel
 def assign(target: np.ndarray, source: np.ndarray) -> None:
-    """Copy between arrays of one shape; slice assignment takes Numba seconds to compile."""
+    """Copy to the start of a contiguous array; slice assignment takes Numba seconds to compile."""
     for index in range(source.size):
         target.flat[index] = source.flat[index]
 

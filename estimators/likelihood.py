@@ -25,11 +25,12 @@ from .dense import (
     orthonormalise,
     product,
     project_out,
+    real_product,
     solve_positive,
     squared,
 )
 from .problem import NOISE_FLOOR
-from .space import Space, moved, phase, separation, steering, tangents
+from .space import Space, least_separation, moved, phase, steering, tangents
 
 _MOST_STEPS = 40
 # Stop within about 0.03 standard deviations of the optimum.
@@ -43,8 +44,8 @@ class Data(NamedTuple):
 
     factor: Complexes
     """(bins, M, rank)."""
-    whitener: Complexes
-    """(bins, M, M), or empty for white noise."""
+    whitener: Reals
+    """(bins, M, M), lower triangular, or empty for white noise."""
     n_snapshots: float
 
 
@@ -69,14 +70,14 @@ class Fit(NamedTuple):
 
 @kernel
 def whitened(data: Data, index: int, columns: Complexes) -> Complexes:
-    return product(data.whitener[index], columns) if len(data.whitener) else columns
+    return real_product(data.whitener[index], columns) if len(data.whitener) else columns
 
 
 @kernel
-def whiten(factor: Complexes, whitener: Complexes, n_snapshots: float) -> Data:
+def whiten(factor: Complexes, whitener: Reals, n_snapshots: float) -> Data:
     data = Data(factor.copy(), whitener, n_snapshots)
     for index in range(len(whitener)):
-        assign(data.factor[index], product(whitener[index], factor[index]))
+        assign(data.factor[index], real_product(whitener[index], factor[index]))
     return data
 
 
@@ -184,7 +185,7 @@ def maximise(space: Space, data: Data, start: Reals) -> tuple[Reals, float]:
         if not abs(promise) * data.n_snapshots > _LEAST_GAIN:
             break
         trial = moved(space, points, step)
-        if _collide(space, trial):
+        if least_separation(space, trial) < _CLOSEST_PAIR:
             reach /= 3
             continue
         trial_cost, trial_descent, trial_information = _evaluate(space, data, trial)
@@ -208,7 +209,7 @@ def maximise_blocks(
     space: Space, factor: Complexes, n_snapshots: float, points: Reals, counts: Integers
 ) -> None:
     """Refine the first `counts` of each block's `points` in place, in white noise."""
-    white = np.empty((0, 0, 0), np.complex128)
+    white = np.empty((0, 0, 0))
     for block in range(len(factor)):
         data, start = Data(factor[block], white, n_snapshots), points[block, : counts[block]]
         assign(start, maximise(space, data, start.copy())[0])
@@ -232,12 +233,3 @@ def _evaluate(space: Space, data: Data, points: Reals) -> tuple[float, Reals, Re
         slopes, pulls, strengths = sensitivities(space, data, index, points, fit)
         accumulate(slopes, pulls, strengths, descent, information)
     return cost, descent, information
-
-
-@kernel
-def _collide(space: Space, points: Reals) -> bool:
-    for first in range(len(points)):
-        for second in range(first):
-            if separation(space, points[first], points[second]) < _CLOSEST_PAIR:
-                return True
-    return False

@@ -102,7 +102,7 @@ def _peaks_of_blocks(
     for block in range(len(counts)):
         count = counts[block]
         signal = vectors[block, :, :, :count].copy()
-        data = Data(signal, np.empty((0, 0, 0), np.complex128), _SEPARATING_SNAPSHOTS)
+        data = Data(signal, np.empty((0, 0, 0)), _SEPARATING_SNAPSHOTS)
         found = points[block, :count]
         for source in range(count):
             assign(found[source], grid[_next_start(space, data, table, found[:source].copy())])

@@ -28,7 +28,7 @@ def count_sources(problem: Problem, fitted_eigenvalues: Reals | None = None) -> 
     if rule in ("mdl", "aic") and length >= 2:
         scores = information_scores(problem.eigenvalues, length, rule).sum(axis=1)
         return np.argmin(scores, axis=-1) * sensors_cohere(problem)
-    return find_sources(problem).counts
+    return np.asarray(find_sources(problem).counts)
 
 
 def sensors_cohere(problem: Problem) -> Flags:

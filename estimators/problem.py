@@ -74,8 +74,10 @@ class Solution:
     """(blocks, G): the method's own spectrum over `grid`."""
     counts: Integers | None = None
     """Set by a method that has applied the problem's order rule itself."""
-    whitener: Complexes | None = None
-    """(blocks, bins, M, M): W with W·N·Wᴴ = I, for noise N that is not white; tr N = M."""
+    factor: Complexes | None = None
+    """The problem's factor with the sensors' gains evened out."""
+    whitener: Reals | None = None
+    """(blocks, bins, M, M): a lower triangular W with W·N·Wᴴ = I and tr N = M."""
     uncorrelated: Flags | None = None
     """The blocks whose directions rest on the sources being uncorrelated."""
 

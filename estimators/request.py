@@ -2,6 +2,7 @@
 
 import math
 
+from .capacity import most_correlated_sources, most_uncorrelated_sources
 from .geometry import SensorArray
 from .manifold import Manifold, manifold_of
 from .method import Method, Support
@@ -44,14 +45,10 @@ def misfit(manifold: Manifold, settings: Settings, n_snapshots: float) -> str | 
 
 def most_sources(manifold: Manifold, method: Method, n_snapshots: float) -> int:
     """The largest count that the data can determine."""
-    sensors = manifold.n_sensors
-    if n_snapshots < sensors:
-        # The residual needs a degree of freedom left: 2L(M − K) > K·dimension.
-        twice = 2 * n_snapshots * len(manifold.space.scales)
-        return max(math.ceil(twice * sensors / (twice + manifold.space.dimension)) - 1, 1)
-    if "more sources than sensors" in method.supports:
-        return max(sensors - 1, 2 * manifold.n_baselines // (manifold.space.dimension + 1))
-    return sensors - 1
+    most = most_correlated_sources(manifold, n_snapshots)
+    if "more sources than sensors" in method.supports and n_snapshots >= manifold.n_sensors:
+        return max(most, most_uncorrelated_sources(manifold))
+    return most
 
 
 def aliasing_note(manifold: Manifold) -> str | None:

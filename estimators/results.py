@@ -7,7 +7,8 @@ from .arrays import Reals
 from .manifold import Manifold
 from .problem import Problem, Solution
 from .spectrum import display_angles, display_spectrum
-from .summary import have_twins, summarise
+from .summary import summarise
+from .twins import have_twins
 
 Findings = dict[str, np.ndarray]
 """Result variables by name, each with the blocks along its first axis."""
@@ -37,9 +38,11 @@ _VARIABLES = {
 
 def findings_of(problem: Problem, solution: Solution, points: Reals) -> Findings:
     manifold = problem.manifold
-    summary = summarise(problem, points, solution.whitener, solution.uncorrelated)
+    summary = summarise(problem, solution, points)
     noise = (summary.noise * problem.level).sum(axis=1)
-    power = np.maximum((summary.power * problem.level[..., None]).sum(axis=1), 0)
+    power = summary.power * problem.level[..., None]
+    # Bins without the source add noise of either sign, which must not wipe out a faint one.
+    power = np.maximum(power.sum(axis=1), np.maximum(power, 0).sum(axis=1) / 10)
     power[np.isnan(points[..., 0])] = np.nan
     with np.errstate(divide="ignore", invalid="ignore"):
         snr = 10 * np.log10(power / noise[:, None])

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from .arrays import Complexes, Reals
 from .compiled import kernel
-from .dense import adjoint, assign, energy, product, squared
+from .dense import adjoint, assign, energy, product, real_product, squared
 from .likelihood import Data
 from .problem import NOISE_FLOOR
 
@@ -39,8 +39,7 @@ def probe(data: Data, index: int, basis: Complexes, residual: Complexes) -> Comp
             columns[row, column] = np.conj(residual[row, column]) * stretch
         for column in range(sensors):
             columns[row, rank + column] = (row == column) - np.conj(inside[row, column])
-    # The whitener is real, so its adjoint is the transpose that is wanted here.
-    return product(adjoint(data.whitener[index]), columns) if len(data.whitener) else columns
+    return real_product(data.whitener[index].T, columns) if len(data.whitener) else columns
 
 
 @kernel

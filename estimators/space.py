@@ -109,6 +109,15 @@ def separation(space: Space, first: Reals, second: Reals) -> float:
 
 
 @kernel
+def least_separation(space: Space, points: Reals) -> float:
+    least = math.inf
+    for first in range(len(points)):
+        for second in range(first):
+            least = min(least, separation(space, points[first], points[second]))
+    return least
+
+
+@kernel
 def band_looks(space: Space, first: int, stop: int) -> float:
     """How many independent views of the surroundings a run of bins gives.
 

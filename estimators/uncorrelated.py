@@ -43,8 +43,20 @@ def fit_uncorrelated(
 
 def direction_information(manifold: Manifold, fit: UncorrelatedFit) -> tuple[Reals, Reals]:
     """The directions' −gradient and Fisher information per snapshot, the powers being unknown."""
-    descent, information, _ = _eliminated(manifold, fit)
+    descent, information, _, _ = _eliminated(manifold, fit)
     return descent, information
+
+
+def power_scores(manifold: Manifold, fit: UncorrelatedFit) -> Reals:
+    """Each source's squared power over its variance per snapshot, in the first bin."""
+    _, information, response, inner = _eliminated(manifold, fit)
+    coupling = response[0, :, :-1]
+    variance = np.linalg.inv(inner[0]) + coupling @ np.linalg.solve(_firm(information), coupling.T)
+    return (fit.powers[0] ** 2 / np.abs(variance.diagonal()))[:-1]
+
+
+def _firm(information: Reals) -> Reals:
+    return information + (1e-10 * np.trace(information) + 1e-12) * np.eye(len(information))
 
 
 def _ascend(
@@ -57,12 +69,10 @@ def _ascend(
 ) -> UncorrelatedFit:
     longest = _LONGEST_STEP / max(manifold.space.sharpness, 2.0)
     for _ in range(steps):
-        descent, information, response = _eliminated(manifold, fit)
+        descent, information, response, _ = _eliminated(manifold, fit)
         turn = np.zeros_like(descent)
         if move and len(turn):
-            ridge = 1e-10 * np.trace(information) + 1e-12
-            turn = np.linalg.solve(information + ridge * np.eye(len(turn)), descent)
-            turn = turn.clip(-longest, longest)
+            turn = np.linalg.solve(_firm(information), descent).clip(-longest, longest)
         change = response[..., -1] - response[..., :-1] @ turn
         for reach in 0.4 ** np.arange(6):
             points = moved(manifold.space, fit.points, reach * turn) if move else fit.points
@@ -90,8 +100,8 @@ def evaluate_uncorrelated(
     return UncorrelatedFit(points, powers, float(cost), whitener, seen - identity)
 
 
-def _eliminated(manifold: Manifold, fit: UncorrelatedFit) -> tuple[Reals, Reals, Reals]:
-    """Scoring equations for the directions, and how each bin's best powers follow from them."""
+def _eliminated(manifold: Manifold, fit: UncorrelatedFit) -> tuple[Reals, Reals, Reals, Reals]:
+    """The directions' scoring equations, how the powers follow, and the powers' information."""
     space, count = manifold.space, len(fit.points)
     rows = np.array([tangents(space, point)[: space.dimension] for point in fit.points])
     rates = space.scales[:, None, None] * (space.coordinates @ rows.reshape(-1, 3).T)
@@ -114,8 +124,8 @@ def _eliminated(manifold: Manifold, fit: UncorrelatedFit) -> tuple[Reals, Reals,
     gram = flat @ flat.swapaxes(1, 2)
     size = len(owner)
     outer = [*range(size), -1]
-    inner = gram[:, size:-1, size:-1]
+    inner = gram[:, size:-1, size:-1] * (1 + 1e-9 * np.eye(count + 1))
     coupling = gram[:, size:-1][..., outer]
-    response = np.linalg.solve(inner * (1 + 1e-9 * np.eye(count + 1)), coupling)
+    response = np.linalg.solve(inner, coupling)
     reduced = (gram[:, outer][..., outer] - coupling.swapaxes(1, 2) @ response).sum(axis=0)
-    return reduced[:size, -1], reduced[:size, :size], response
+    return reduced[:size, -1], reduced[:size, :size], response, inner

@@ -43,6 +43,11 @@ class Waves:
         return self.speed if isinstance(self.speed, tuple) else None
 
     @property
+    def smear(self) -> float:
+        """A bin's RMS width over the highest frequency."""
+        return self.bin_spread / max(self.frequencies) if self.frequencies else 0.0
+
+    @property
     def wavenumbers(self) -> Reals:
         """Radians per metre in each bin, at the lowest speed."""
         if self.wavelength is not None:

@@ -12,7 +12,6 @@ for them:
 """
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 
@@ -23,19 +22,14 @@ from ..problem import NOISE_FLOOR
 from ..scan import Leftover, gain, shares
 from ..space import Space, band_looks, steering
 from ..tails import gamma_surprise, rotation_surprise, share_surprise
+from .leftover import Band
 
 # Real noise floors are uneven. Before the data speak, expect gaps between the logarithms of their
 # eigenvalues as if this many gaps of this size (1.7 dB) had been seen.
 _PRIOR_GAPS, _PRIOR_GAP = 3.0, 0.4
+_EVIDENT_GAP = 2.0
 # A gap counts for a direction only if that holds this much of the residual's largest eigenvalue.
 _ALIGNED = 0.75
-
-
-class Band(NamedTuple):
-    n_snapshots: float
-    redundancy: float
-    smear: float
-    extent: float
 
 
 @kernel
@@ -63,13 +57,13 @@ def against_noise(
     for index in range(len(share)):
         surprise[index] = share_surprise(share[index], dimension, band.n_snapshots)
     best = -math.inf
-    for first, stop, penalty in _windows(len(share)):
+    for first, stop, penalty in _windows(len(share), band.redundancy):
         size = stop - first
         looks = max(size / band.redundancy, 1.0)
         total = gamma_surprise(surprise[first:stop].mean() * looks, looks)
         degrees = (dimension - 1) * band.n_snapshots * looks
-        expected = freedom[first:stop].mean()
-        excess = distance[first:stop].mean() - expected
+        expected, seen = _window_misfit(first, stop, distance, freedom)
+        excess = seen - expected
         if excess > 0 and expected > 0:
             # At worst all the misfit lies in one vector, which has 2·dimension real parts.
             parts = min(expected, 2.0 * dimension)
@@ -105,12 +99,25 @@ def against_rotation(
             gap = gap_surprise(eigenvalues[index, :usable], sensors - dimension + 1, widest)
             credit[index] = max(gap - 1.5, 0.0)  # the discount keeps the joint test's level
     best = -math.inf
-    for first, stop, penalty in _windows(bins):
+    for first, stop, penalty in _windows(bins, band.redundancy):
         looks = _steady_looks(space, band, first, stop, distance, freedom)
         total = gamma_surprise(surprise[first:stop].mean() * looks, looks)
         cost = _search_cost(space, total, (dimension - 1) * looks)
         best = max(best, max(total - cost, 0.0) + credit[first:stop].mean() - penalty)
     return best
+
+
+@kernel
+def evident_rank(eigenvalues: Reals, n_snapshots: float) -> int:
+    """The last place where the eigenvalues (bins, M) have a gap that stands out, or 0."""
+    usable = min(eigenvalues.shape[1], int(n_snapshots))
+    for count in range(usable - 1, 0, -1):
+        total = 0.0
+        for values in eigenvalues:
+            total += gap_surprise(values[:usable], count, math.inf)
+        if total > _EVIDENT_GAP * len(eigenvalues):
+            return count
+    return 0
 
 
 @kernel
@@ -137,12 +144,20 @@ def _unit_eigenvalues(residual: Complexes, dimension: int) -> Reals:
 
 
 @kernel
+def _window_misfit(first: int, stop: int, distance: Reals, freedom: Reals) -> tuple[float, float]:
+    """The expected and the seen misfit per bin. A few bins can fit by luck, so the band counts too."""
+    expected = freedom[first:stop].mean()
+    excess = max(distance[first:stop].mean() - expected, distance.mean() - freedom.mean())
+    return expected, expected + excess
+
+
+@kernel
 def _steady_looks(
     space: Space, band: Band, first: int, stop: int, distance: Reals, freedom: Reals
 ) -> float:
     """How many independent bins a window is worth: misfit does not average out as noise does."""
     looks = max((stop - first) / band.redundancy, 1.0)
-    expected, seen = freedom[first:stop].mean(), distance[first:stop].mean()
+    expected, seen = _window_misfit(first, stop, distance, freedom)
     explained = expected + 2 * math.sqrt(2 * expected / looks)
     if seen <= explained:
         return looks
@@ -159,16 +174,17 @@ def _search_cost(space: Space, surprise: float, degrees: float) -> float:
 
 
 @kernel
-def _windows(bins: int) -> list[tuple[int, int, float]]:
+def _windows(bins: int, redundancy: float) -> list[tuple[int, int, float]]:
     """The whole band and ever narrower parts of it, with the price of trying each.
 
     The whole band gets half of the false-alarm rate, and each width an equal part of the rest.
     """
-    windows = [(0, bins, math.log(2.0) if bins > 1 else 0.0)]
-    widths = math.ceil(math.log(bins) / math.log(3.0) - 1e-9)
+    narrowest = 3 if redundancy > 1 else 1  # a tone fills three bins that overlap
+    widths = max(math.ceil(math.log(bins / narrowest) / math.log(3.0) - 1e-9), 0)
+    windows = [(0, bins, math.log(2.0) if widths else 0.0)]
     width = bins
-    while width > 1:
-        width = (width + 2) // 3
+    for _ in range(widths):
+        width = max((width + 2) // 3, narrowest)
         stride = max(width // 2, 1)
         count = (bins - width + stride - 1) // stride + 1
         for number in range(count):

@@ -1,6 +1,7 @@
 """What a set of sources leaves unexplained, and how far that is from noise."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,41 +11,60 @@ from ..dense import adjoint, assign, energy, product, project_out, squared
 from ..likelihood import Data, Fit, column_energy, fit_bin, whitened
 from ..problem import NOISE_FLOOR
 from ..scan import Leftover, probe
-from ..space import Space, phase, tangents
+from ..space import LINE, Space, phase, tangents
 
 # A tone between two bins is smeared more than the average over a flat spectrum.
-_SMEAR_MARGIN = 2.0
+SMEAR_MARGIN = 2.0
+
+
+class Band(NamedTuple):
+    """How a block's bins were made."""
+
+    n_snapshots: float
+    redundancy: float
+    smear: float
+    """A bin's RMS width over the highest frequency."""
+    extent: float
+    """How far a source may move or spread in a block, as RMS phase."""
 
 
 @kernel
-def leftover_of(
-    space: Space, data: Data, points: Reals, smear: float, extent: float
-) -> tuple[Leftover, Complexes]:
-    """The probes for a further source, and the residuals (bins, M, rank) behind them.
+def fit_wide_sources(space: Space, band: Band, data: Data, index: int, points: Reals) -> Fit:
+    """One bin's fit, with what the sources' own width could explain taken out of the residual.
 
-    A real source is not quite a point. Each bin spans `smear` (RMS, over the highest frequency),
-    and the source may move or spread by `extent` (RMS phase). What that could leak into the
-    residual is taken out, or every loud source would be reported as a close pair.
+    A real source is not quite a point, and a bin is not quite one frequency. Without this
+    allowance, every loud source would be reported as a close pair.
     """
+    fit = fit_bin(space, data, index, points)
+    smear, extent = SMEAR_MARGIN * band.smear, band.extent * space.scales[index] / space.sharpness
+    for source in range(len(points) if smear > 0 else 0):
+        point, rows = points[source], tangents(space, points[source])
+        if space.shape == LINE:  # both widths lie along the line
+            _discount(
+                space, data, index, fit, source, rows[0], math.hypot(smear * point[0], extent)
+            )
+            continue
+        _discount(space, data, index, fit, source, point, smear)
+        for axis in range(space.dimension):
+            _discount(space, data, index, fit, source, rows[axis], extent)
+    return fit
+
+
+@kernel
+def leftover_of(space: Space, band: Band, data: Data, points: Reals) -> tuple[Leftover, Complexes]:
+    """The probes for a further source, and the residuals (bins, M, rank) behind them."""
     bins, sensors, rank = data.factor.shape
     probes = np.empty((bins, sensors, rank + sensors), np.complex128)
     residuals = np.empty((bins, sensors, rank), np.complex128)
     for index in range(bins):
-        fit = fit_bin(space, data, index, points)
-        for source in range(len(points) if smear > 0 or extent > 0 else 0):
-            _discount(space, data, index, fit, source, points[source], _SMEAR_MARGIN * smear)
-            for axis in range(space.dimension):
-                width = extent * space.scales[index] / space.sharpness
-                _discount(
-                    space, data, index, fit, source, tangents(space, points[source])[axis], width
-                )
+        fit = fit_wide_sources(space, band, data, index, points)
         assign(residuals[index], fit.residual)
         assign(probes[index], probe(data, index, fit.basis, fit.residual))
     return Leftover(probes, rank, sensors - len(points)), residuals
 
 
 @kernel
-def misfit_of(space: Space, data: Data, points: Reals) -> tuple[Reals, Reals]:
+def misfit_of(space: Space, band: Band, data: Data, points: Reals) -> tuple[Reals, Reals]:
     """Each bin's squared distance from the fitted model, and what sampling alone would give.
 
     In units of sampling error, so that the first is about χ² with the second as its freedom.
@@ -53,7 +73,7 @@ def misfit_of(space: Space, data: Data, points: Reals) -> tuple[Reals, Reals]:
     rest, length = sensors - len(points), data.n_snapshots
     distance, freedom = np.zeros(bins), np.zeros(bins)
     for index in range(bins):
-        fit = fit_bin(space, data, index, points)
+        fit = fit_wide_sources(space, band, data, index, points)
         noise = energy(fit.residual) / rest
         freedom[index] = length * rest * (rest * rest - 1) / (length * rest + 1)
         cross = product(fit.residual, adjoint(fit.signals))
@@ -84,11 +104,11 @@ def _discount(
         slope[sensor, 0] = phase(space, sensor, direction) * fit.atoms[sensor, source]
     slope = project_out(fit.basis, whitened(data, index, slope))[1]
     size = energy(slope)
-    if not size * width > 0:
+    if not size * width > 0 or sensors - count < 2:
         return
     along = product(adjoint(slope), fit.residual)
     seen, others = energy(along) / size, sensors - count - 1
-    noise = (energy(fit.residual) - seen) / others if others else 0.0
+    noise = (energy(fit.residual) - seen) / others
     if seen > noise:
         cut = (1 - math.sqrt(max(seen - power * width * width * size, noise) / seen)) / size
         for sensor in range(sensors):

@@ -12,13 +12,14 @@ import numpy as np
 from scipy.spatial.distance import cdist
 from scipy.special import j0
 
-from ..arrays import Complexes, Reals
+from ..arrays import Reals
 from ..compiled import kernel
-from ..dense import adjoint, assign, energy, inverse_root, product, project_out
-from ..likelihood import Data, fit_bin, whiten
+from ..dense import adjoint, assign, energy, inverse_root, product, real_product
+from ..likelihood import Data, Fit, whiten
 from ..manifold import Manifold
 from ..problem import NOISE_FLOOR
 from ..space import Space
+from .leftover import Band, fit_wide_sources
 
 _MOST_ROUNDS = 6
 # A departure from white noise is modelled once it is this many deviations strong.
@@ -28,32 +29,40 @@ _QUIETEST = 30.0
 
 
 @lru_cache(maxsize=4)
-def diffuse_fields(manifold: Manifold) -> Complexes:
+def diffuse_fields(manifold: Manifold) -> Reals:
     """Coherences (2, bins, M, M) of noise from all around in space, and from all around a plane."""
     coordinates = manifold.space.coordinates
     phases = manifold.space.scales[:, None, None] * cdist(coordinates, coordinates)
-    return np.array([np.sinc(phases / np.pi), j0(phases)], complex)
+    return np.array([np.sinc(phases / np.pi), j0(phases)])
 
 
 @kernel
-def fit_noise(space: Space, raw: Data, points: Reals, fields: Complexes, redundancy: float) -> Data:
-    """Whiten `raw` by the noise that is left once the sources at `points` are taken out."""
+def fit_noise(
+    space: Space, band: Band, raw: Data, points: Reals, fields: Reals, worthwhile: float
+) -> Data:
+    """Whiten `raw` by the noise that is left once the sources at `points` are taken out.
+
+    A change is made only if it explains the share `worthwhile` of the misfit.
+    """
     bins, sensors, _ = raw.factor.shape
-    dimension, length = sensors - len(points), raw.n_snapshots
+    dimension, length, redundancy = sensors - len(points), raw.n_snapshots, band.redundancy
     data, field = raw, -1
     if dimension < 2:
         return data
     levels, diffuse = np.ones((bins, sensors)), np.zeros(bins)
     for _ in range(_MOST_ROUNDS):
-        ratios, trends = np.empty((bins, sensors)), np.zeros((len(fields), bins, 3))
+        ratios, trends = np.ones((bins, sensors)), np.zeros((len(fields), bins, 3))
+        misfit = 0.0
         for index in range(bins):
-            _measure(space, data, index, points, fields, field, ratios, trends)
+            fit = fit_wide_sources(space, band, data, index, points)
+            misfit += _measure(data, index, fit, fields, field, ratios, trends)
         if field < 0:
             field = _clearest_field(trends, length, redundancy)
-        changed = field >= 0 and _update_diffuse(trends[field], length, levels, diffuse)
+        least = max(0.3 * bins, worthwhile * misfit)
+        changed = field >= 0 and _update_diffuse(trends[field], length, least, levels, diffuse)
         # Sensor levels are judged only once the diffuse part, which shows in them too, has settled.
         if not changed and dimension * dimension >= 2 * sensors and length * bins >= 4:
-            changed = _update_levels(ratios, length, redundancy, levels)
+            changed = _update_levels(ratios, length, redundancy, least, levels)
         if not changed:
             break
         data = whiten(raw.factor, _whitener(levels, diffuse, fields[max(field, 0)]), length)
@@ -62,50 +71,57 @@ def fit_noise(space: Space, raw: Data, points: Reals, fields: Complexes, redunda
 
 @kernel
 def _measure(
-    space: Space,
     data: Data,
     index: int,
-    points: Reals,
-    fields: Complexes,
+    fit: Fit,
+    fields: Reals,
     chosen: int,
     ratios: Reals,
     trends: Reals,
-) -> None:
-    """Compare one bin's residual with the present model.
+) -> float:
+    """Compare one bin's residual with the present model, and return its χ² beyond sampling.
 
     `ratios` gets each sensor's residual power over its expected value. `trends` gets, for each
     field still in question, the regression of the residual on it: slope, information and mean.
     """
-    fit = fit_bin(space, data, index, points)
     sensors, count = fit.basis.shape
-    weights = np.eye(sensors, dtype=np.complex128)
-    if len(data.whitener):
-        weights = data.whitener[index]
-    outside = project_out(fit.basis, weights)[1]
-    back = adjoint(outside)
-    precision, weighted = product(back, outside), product(back, fit.residual)
-    seen = product(weighted, adjoint(weighted))
-    noise = energy(fit.residual) / (sensors - count)
-    audible = noise > NOISE_FLOOR
+    rest = sensors - count
+    noise = energy(fit.residual) / rest
+    if not noise > NOISE_FLOOR:
+        return 0.0
+    seen, real_seen = product(fit.residual, adjoint(fit.residual)), np.empty((sensors, sensors))
+    for row in range(sensors):
+        for column in range(sensors):
+            real_seen[row, column] = seen[row, column].real / noise
+    whitener = data.whitener[index] if len(data.whitener) else np.eye(sensors)
+    weighted, inside = np.dot(real_seen, whitener), real_product(whitener.T, fit.basis)
     for sensor in range(sensors):
-        expected = noise * precision[sensor, sensor].real
-        ratio = seen[sensor, sensor].real / expected if audible and expected > 0 else 1.0
-        ratios[index, sensor] = max(ratio, 1e-6)
+        power, expected = 0.0, -energy(inside[sensor : sensor + 1])
+        for row in range(sensor, sensors):
+            power += whitener[row, sensor] * weighted[row, sensor]
+            expected += whitener[row, sensor] ** 2
+        if expected > 0:
+            ratios[index, sensor] = max(power / expected, 1e-6)
     for field in range(len(fields)):
-        if audible and (chosen < 0 or field == chosen):
-            shaped = product(precision, fields[field, index])
-            mean = square = observed = 0.0
-            for row in range(sensors):
-                mean += shaped[row, row].real / (sensors - count)
-                for column in range(sensors):
-                    square += (shaped[row, column] * shaped[column, row]).real
-                    observed += seen[row, column].real * fields[field, index, row, column].real
-            information = square - (sensors - count) * mean * mean
-            if information > 1e-3 * square:  # else the field looks white here
-                trends[field, index, 0] = (
-                    observed / noise - (sensors - count) * mean
-                ) / information
-                trends[field, index, 1], trends[field, index, 2] = information, mean
+        if chosen >= 0 and field != chosen:
+            continue
+        shape = fields[field, index]
+        if len(data.whitener):
+            shape = np.dot(np.dot(whitener, shape), whitener.T)
+        # The trace and square of the field outside the sources' span, without forming it.
+        along = real_product(shape, fit.basis)
+        within = product(adjoint(fit.basis), along)
+        trace, square, observed = 0.0, energy(within) - 2 * energy(along), 0.0
+        for row in range(sensors):
+            trace += shape[row, row] - (within[row, row].real if row < count else 0.0)
+            for column in range(sensors):
+                square += shape[row, column] ** 2
+                observed += real_seen[row, column] * shape[row, column]
+        information = square - trace * trace / rest
+        if information > 1e-3 * square + 1e-12:  # else the field looks white here
+            trends[field, index, 0] = (observed - trace) / information
+            trends[field, index, 1], trends[field, index, 2] = information, trace / rest
+    return data.n_snapshots * (energy(seen) / noise**2 - rest) - rest * rest
 
 
 @kernel
@@ -127,8 +143,10 @@ def _clearest_field(trends: Reals, n_snapshots: float, redundancy: float) -> int
 
 
 @kernel
-def _update_diffuse(trend: Reals, n_snapshots: float, levels: Reals, diffuse: Reals) -> bool:
-    """One scoring step, N ← keep·N + slope·Γ, unless it would change nothing that matters."""
+def _update_diffuse(
+    trend: Reals, n_snapshots: float, least: float, levels: Reals, diffuse: Reals
+) -> bool:
+    """One scoring step, N ← keep·N + slope·Γ, unless its χ² is below `least`."""
     slopes, change = np.zeros(len(trend)), 0.0
     for index in range(len(trend)):
         slope, information, mean = trend[index, 0], trend[index, 1], trend[index, 2]
@@ -138,7 +156,7 @@ def _update_diffuse(trend: Reals, n_snapshots: float, levels: Reals, diffuse: Re
                 max(slope, -diffuse[index] / (1 - diffuse[index] * mean)), 0.97 / mean
             )
             change += n_snapshots * information * slopes[index] ** 2
-    if change < 0.3 * len(trend):
+    if change < least:
         return False
     for index in range(len(trend)):
         keep = 1 - slopes[index] * trend[index, 2]
@@ -149,7 +167,9 @@ def _update_diffuse(trend: Reals, n_snapshots: float, levels: Reals, diffuse: Re
 
 
 @kernel
-def _update_levels(ratios: Reals, n_snapshots: float, redundancy: float, levels: Reals) -> bool:
+def _update_levels(
+    ratios: Reals, n_snapshots: float, redundancy: float, least: float, levels: Reals
+) -> bool:
     """Scale the sensor levels by their ratios: the part common to all bins, then each bin's own."""
     bins, sensors = ratios.shape
     looks = max(bins / redundancy, 1.0)
@@ -163,7 +183,7 @@ def _update_levels(ratios: Reals, n_snapshots: float, redundancy: float, levels:
         for index in range(bins):
             own += _deviance(ratios[index, sensor] / common[sensor], n_snapshots) * looks / bins
     trust_shared, trust_own = _trust(shared, sensors - 1.0), _trust(own, looks * sensors)
-    if trust_shared == 0 and trust_own == 0:
+    if (trust_shared * shared + trust_own * own) * bins / looks < least:
         return False
     for index in range(bins):
         typical = 0.0
@@ -189,11 +209,11 @@ def _trust(deviance: float, freedom: float) -> float:
 
 
 @kernel
-def _whitener(levels: Reals, diffuse: Reals, field: Complexes) -> Complexes:
+def _whitener(levels: Reals, diffuse: Reals, field: Reals) -> Reals:
     """For N scaled to a mean diagonal of 1, which is done to `levels` and `diffuse` too."""
     bins, sensors = levels.shape
     whitener, model = (
-        np.empty((bins, sensors, sensors), np.complex128),
+        np.empty((bins, sensors, sensors)),
         np.empty((sensors, sensors)),
     )
     for index in range(bins):
@@ -202,7 +222,7 @@ def _whitener(levels: Reals, diffuse: Reals, field: Complexes) -> Complexes:
         for row in range(sensors):
             levels[index, row] = max(levels[index, row] / total, 1e-9)
             for column in range(sensors):
-                model[row, column] = diffuse[index] * field[index, row, column].real
+                model[row, column] = diffuse[index] * field[index, row, column]
             model[row, row] += levels[index, row]
         assign(whitener[index], inverse_root(model, 0.0))
     return whitener

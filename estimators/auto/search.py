@@ -1,128 +1,117 @@
 """Add sources one at a time, and keep the largest set whose weakest member passes the test."""
 
 import math
-from dataclasses import dataclass
 
-import numpy as np
-
-from ..arrays import Reals
-from ..grid import Grid
-from ..likelihood import Data, maximise, total_cost
-from ..scan import scan
-from .evidence import Band, against_noise, against_rotation, best_shares
-from .leftover import leftover_of, misfit_of
-from .noise import diffuse_fields, fit_noise
+from ..space import band_looks
+from .block import Block, Model
+from .evidence import evident_rank
 
 # Sources mask each other, so the search goes on past this many that fail the test.
 _PATIENCE = 2
-# A smaller set replaces the one found before if its log-likelihood is higher by this much.
+# A candidate is worth fitting if noise would match it less often than this many false alarms.
+_WORTH_FITTING = 30
+# A set replaces another of its size if its log-likelihood is higher by this much.
 _BETTER = 0.5
+# In independent views, as `band_looks` counts them.
+_WIDE_BAND = 1.5
 
 
-@dataclass(frozen=True, eq=False)
-class Model:
-    points: Reals
-    data: Data
-    """Whitened by the noise that these sources leave."""
-    tested: int
-    """The size of the largest set so far that has passed the test."""
+def count_and_place(block: Block, false_alarm: float, most: int) -> Model:
+    """The sources that the data support."""
+    needed = -math.log(false_alarm)
+    expected = evident_rank(block.eigenvalues, block.band.n_snapshots)  # tried even if some fail
+    worth = needed - math.log(_WORTH_FITTING)
+    bins, sensors = block.eigenvalues.shape
+    # Without the snapshots to show a rank, only trying tells whether more sources hide.
+    blind = block.band.n_snapshots * bins < sensors
+    patience = max(_PATIENCE, sensors // 4) if blind else _PATIENCE
+    path, passed = _first_steps(block, needed), {0: True}
 
-
-@dataclass(frozen=True, eq=False)
-class Search:
-    """The search in one block."""
-
-    grid: Grid
-    band: Band
-    raw: Data
-    eigenvalues: Reals
-    """(bins, M), of the sample covariance."""
-    false_alarm: float
-    most: int
-
-    def count(self, expected: int) -> Model:
-        """The sources that the data support. Up to `expected` are tried even if some fail."""
-        models = [self._model(np.empty((0, 3)), 0)]
-        # Without the snapshots to show a rank, only trying tells whether more sources hide.
-        blind = self.band.n_snapshots * len(self.eigenvalues) < self.eigenvalues.shape[1]
-        patience = max(_PATIENCE, self.eigenvalues.shape[1] // 4) if blind else _PATIENCE
-        for _ in range(4 * self.most):
-            size, tested = len(models) - 1, models[-1].tested
-            if size == self.most or (size >= expected and size - tested > patience):
-                break
-            least = -math.inf if blind or size < expected else -math.log(30 * self.false_alarm)
-            if not self._grow(models, least, testing=True):
-                break
-        return models[models[-1].tested]
-
-    def place(self, count: int) -> Model:
-        """The most likely `count` sources. One more is tried, as it may displace a poor one."""
-        models = [self._model(np.empty((0, 3)), 0)]
-        for _ in range(4 * count):
-            size = len(models) - 1
-            least = -math.log(self.false_alarm) if size == count else -math.inf
-            if size == min(count + 1, self.most) or not self._grow(models, least, testing=False):
-                break
-        while len(models) <= count and self._grow(models, -math.inf, False, swapping=False):
-            pass
-        return models[min(count, len(models) - 1)]
-
-    def _grow(
-        self, models: list[Model], least: float, testing: bool, swapping: bool = True
-    ) -> bool:
-        """Add the best further source, unless its evidence against plain noise is below `least`."""
-        space, band, last = self.grid.manifold.space, self.band, models[-1]
-        leftover, residuals = leftover_of(space, last.data, last.points, band.smear, band.extent)
-        gains = scan(leftover, self.grid.table)
-        start = self.grid.points[np.argmax(gains)][None]
-        share, nothing = best_shares(space, leftover, start), np.zeros(len(space.scales))
-        plain = against_noise(space, band, leftover.dimension, share, nothing, nothing)
-        if plain < least or (testing and gains.max() <= 0):
-            return False
-        points, _ = maximise(space, last.data, np.concatenate([last.points, start]))
-        while swapping and (smaller := self._better_subset(models[-1], points)) is not None:
-            points = start = smaller
-            models.pop()
-        if last is not models[-1]:
-            last = models[-1]
-            leftover, residuals = leftover_of(
-                space, last.data, last.points, band.smear, band.extent
+    def passes(size: int) -> bool:
+        if size not in passed:
+            # Each failure just before has given noise another chance. Most sources pass even if
+            # all did fail, which saves testing those.
+            passed[size] = _is_source(path, size, needed + 2 * math.log(size)) or (
+                (chances := size - largest(size - 1)) < size
+                and _is_source(path, size, needed + 2 * math.log(chances))
             )
-        model = self._model(points, last.tested)
-        if testing:
-            share = best_shares(space, leftover, np.concatenate([model.points, points, start]))
-            misfit = misfit_of(space, model.data, model.points)
-            # Each failure before it has given noise another chance.
-            needed = 2 * math.log(len(points) - last.tested) - math.log(self.false_alarm)
-            dimension = leftover.dimension
-            if against_noise(space, band, dimension, share, *misfit) > needed or (
-                against_noise(space, band, dimension, share, nothing, nothing) > needed
-                and against_rotation(
-                    space, band, residuals, self.eigenvalues, dimension, share, *misfit
-                )
-                > needed
-            ):
-                model = Model(model.points, model.data, len(points))
-        models.append(model)
-        return True
+        return passed[size]
 
-    def _model(self, points: Reals, tested: int) -> Model:
-        manifold = self.grid.manifold
-        fields = diffuse_fields(manifold)
-        data = fit_noise(manifold.space, self.raw, points, fields, self.band.redundancy)
-        if len(points):
-            points, _ = maximise(manifold.space, data, points)
-        return Model(points, data, tested)
+    def largest(size: int) -> int:
+        return next(smaller for smaller in range(size, -1, -1) if passes(smaller))
 
-    def _better_subset(self, rival: Model, points: Reals) -> Reals | None:
-        """`points` less one of the older sources, if that beats the `rival` set of that size."""
-        if len(points) < 2:
-            return None
-        space, data = self.grid.manifold.space, rival.data
-        subsets = [np.delete(points, index, axis=0) for index in range(len(points))]
-        weakest = int(np.argmin([total_cost(space, data, subset) for subset in subsets]))
-        if weakest == len(points) - 1:
-            return None
-        smaller, cost = maximise(space, data, subsets[weakest])
-        gain = (total_cost(space, data, rival.points) - cost) * data.n_snapshots
-        return smaller if gain > _BETTER else None
+    for _ in range(4 * most):
+        size = len(path) - 1
+        if size == most:
+            break
+        if size < expected:
+            # Only noise that is not white can account for the gap without more sources.
+            if len(path[-1].data.whitener) and path[-1].promise < worth and path[-1].fits:
+                break
+        elif (not blind and path[-1].promise < worth) or size - largest(size) > patience:
+            break
+        _extend(path)
+        for outdated in range(len(path) - 1, size + 2):
+            passed.pop(outdated, None)
+    model = path[largest(len(path) - 1)]
+    doubtful = len(model) > 1 and not model.fits and not all(map(passes, range(len(model))))
+    return _pruned(model, needed) if doubtful or model.blurred_pair else model
+
+
+def place(block: Block, false_alarm: float, count: int, most: int) -> Model:
+    """The most likely `count` sources. A few more are tried, as they may displace a poor one."""
+    path = _first_steps(block, -math.log(false_alarm))[: count + 1]
+    for _ in range(4 * count):
+        size = len(path) - 1
+        if size == most or size == count + _PATIENCE + 1:
+            break
+        if size >= count and path[-1].promise < -math.log(false_alarm):
+            break
+        _extend(path)
+    model = path[-1]
+    while len(model) > count:
+        model = model.shrunk()
+    while len(model) < min(count, most):
+        model = model.grown()
+    return model
+
+
+def _first_steps(block: Block, needed: float) -> list[Model]:
+    """No source, or in a wide band the first one too, which shows the sensors' gains."""
+    empty = block.empty()
+    if band_looks(empty.space, 0, len(block.eigenvalues)) < _WIDE_BAND or empty.promise < needed:
+        return [empty]
+    first = empty.grown().with_common_gains()
+    return [empty if first.block is block else first.block.empty(), first]
+
+
+def _extend(path: list[Model]) -> None:
+    """Add a source to the best set of each size so far, or go back to a better smaller set."""
+    model = path[-1].grown()
+    while len(model) > 1 and not model.newest_is_weakest and not model.blurred_pair:
+        smaller = model.shrunk()
+        if model.cost(smaller.points) > model.cost(path[-1].points) - _BETTER:
+            break
+        model = smaller
+        path.pop()
+    path.append(model)
+
+
+def _is_source(path: list[Model], size: int, needed: float) -> bool:
+    """Whether the last source of this size passes the test and is no blur of an earlier one."""
+    model = path[size]
+    return model.beats(path[size - 1], needed) and size - 1 not in (model.blurred_pair or ())
+
+
+def _pruned(model: Model, needed: float) -> Model:
+    """Make each blurred pair one source, and drop those that fail the test beside all the others."""
+    while len(model):
+        if model.blurred_pair:
+            model = model.shrunk()
+            continue
+        rests = (model.without(index) for index in range(len(model)))
+        failed = [rest for rest in rests if not model.beats(rest, needed)]
+        if not failed:
+            break
+        model = min(failed, key=lambda rest: model.cost(rest.points))
+    return model
