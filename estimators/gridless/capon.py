@@ -7,15 +7,12 @@ from ..compiled import kernel
 from ..dense import assign
 from .matrices import factorise, inner_products, invert_lower, overlap
 
-# The Newton system's condition number is the square of R's, so R must keep this much noise.
-LEAST_NOISE = 1e-6
-
 
 @kernel
-def roots_and_inverses(covariance: Complexes) -> tuple[Complexes, Complexes]:
+def roots_and_inverses(covariance: Complexes, least_noise: float) -> tuple[Complexes, Complexes]:
     """A square root of each R (batch, M, M), scaled to unit sensor power, and its inverse R⁻¹.
 
-    Where the harmonic mean of the eigenvalues is below `LEAST_NOISE`, that much white noise is
+    Where the harmonic mean of the eigenvalues is below `least_noise`, that much white noise is
     added first. It moves no direction, and makes noiseless data like any other.
     """
     roots, inverses = covariance.copy(), np.empty_like(covariance)
@@ -23,10 +20,10 @@ def roots_and_inverses(covariance: Complexes) -> tuple[Complexes, Complexes]:
         root, size = roots[index], roots.shape[1]
         is_positive = factorise(root)
         whitener = invert_lower(root)
-        if not (is_positive and overlap(whitener, whitener) * LEAST_NOISE < size):
+        if not (is_positive and overlap(whitener, whitener) * least_noise < size):
             assign(root, covariance[index])
             for sensor in range(size):
-                root[sensor, sensor] += LEAST_NOISE
+                root[sensor, sensor] += least_noise
             factorise(root)
             whitener = invert_lower(root)
         assign(inverses[index], inner_products(whitener, whitener))

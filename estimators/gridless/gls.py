@@ -18,6 +18,10 @@ from .backends import solve_program
 from .capon import roots_and_inverses
 from .line import Line
 from .program import Program
+from .retrieval import covariance_solution
+
+# The Newton system's condition number is the square of R's, so R must keep this much noise.
+_LEAST_NOISE = 1e-6
 
 
 class GlsOptions(Options):
@@ -27,7 +31,7 @@ class GlsOptions(Options):
 def gls_program(line: Line, sensor_noise: bool = False) -> Program:
     factor, sensors = line.factor, len(line.places)
     if line.problem.n_snapshots >= sensors:
-        data, weight = roots_and_inverses(line.covariance)
+        data, weight = roots_and_inverses(line.covariance, _LEAST_NOISE)
     else:
         # R² = data·dataᴴ, with only L columns.
         values, vectors = np.linalg.eigh(factor.conj().swapaxes(1, 2) @ factor)
@@ -38,7 +42,7 @@ def gls_program(line: Line, sensor_noise: bool = False) -> Program:
 def _solve(problem: Problem, options: GlsOptions) -> Solution:
     line = Line(problem)
     fit = solve_program(gls_program(line, options.noise == "per-sensor"), problem.backend)
-    return line.solution(fit, noise_floor=True)
+    return covariance_solution(line, fit)
 
 
 METHOD = Method(

@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Complexes
+from ..arrays import Complexes, Reals
+from .hankel import HankelProgram
 from .program import Fit, Program
 
 
@@ -13,6 +14,15 @@ def solve_cvxpy(program: Program) -> Fit:
     weights = np.broadcast_to(program.weight, (len(program.data), program.size, program.size))
     each = program.data, weights, program.each(program.shift), program.each(program.radius)
     return _stacked([_toeplitz_program(program, *one) for one in zip(*each, strict=True)])
+
+
+def complete_cvxpy(program: HankelProgram) -> Fit:
+    each = zip(program.data, program.price, program.radius, strict=True)
+    return _stacked([_hankel_program(program, *one) for one in each])
+
+
+def denoise_cvxpy(matrices: Complexes, radii: Reals) -> Fit:
+    return _stacked([_nuclear_program(*one) for one in zip(matrices, radii, strict=True)])
 
 
 def _toeplitz_program(
@@ -34,6 +44,23 @@ def _toeplitz_program(
         return _solved(cost, constraints, toeplitz)
     penalty, fitting = _data_terms(signal[places] - data, shift, radius)
     return _solved(cost + penalty, [*constraints, *fitting, block >> 0], toeplitz)
+
+
+def _hankel_program(program: HankelProgram, data: Complexes, price: float, radius: float) -> Fit:
+    import cvxpy as cp
+
+    signal = cp.Variable((program.size, data.shape[1]), complex=True)
+    hankel = cp.hstack([signal[shift : shift + program.height] for shift in program.pattern[0]])
+    penalty, fitting = _data_terms(signal[program.places] - data, 2 * price, radius)
+    fit = _solved(cp.normNuc(hankel) + penalty, fitting, hankel)
+    return fit._replace(objective=fit.objective * (price or 1))
+
+
+def _nuclear_program(matrix: Complexes, radius: float) -> Fit:
+    import cvxpy as cp
+
+    denoised = cp.Variable(matrix.shape, hermitian=len(matrix) > 1)
+    return _solved(cp.normNuc(denoised), _data_terms(denoised - matrix, 0, radius)[1], denoised)
 
 
 def _data_terms(error: Any, shift: float, radius: float) -> tuple[Any, list[Any]]:

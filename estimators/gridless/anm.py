@@ -1,0 +1,83 @@
+"""Atomic norm minimisation (Tang, Bhaskar, Shah and Recht 2013; Yang and Xie 2016).
+
+    regularised   minimise  λ‖Z‖ + ½‖Z_Ω − Y‖²
+    bounded       minimise  ‖Z‖  subject to  ‖Z_Ω − Y‖ ≤ η
+    equality      minimise  ‖Z‖  subject to  Z_Ω = Y
+
+The atomic norm ‖Z‖ is the least ½·(tr(W·T) + tr(X)) with [[X, Zᴴ], [Z, T]] ⪰ 0 and T Toeplitz. An
+atom costs √(aᴴWa); W = I/N gives the plain norm, and any other W is scaled to the same trace.
+"""
+
+from typing import Literal, Self
+
+import numpy as np
+from pydantic import model_validator
+
+from ..arrays import Complexes, Reals
+from ..method import LINES, Method
+from ..problem import Problem, Solution
+from .admm import solve_admm
+from .backends import solve_program
+from .capon import roots_and_inverses
+from .line import Line
+from .noise import Form, NoiseOptions, noise_levels, shift_and_radius
+from .program import Program
+from .retrieval import sparse_solution
+
+# A weight of wider range than this leaves too few digits for the duality gap.
+_LEAST_CAPON_NOISE = 1e-3
+
+
+class AnmOptions(NoiseOptions):
+    form: Form = "regularised"
+    weight: Literal["uniform", "capon"] | list[list[complex]] = "uniform"
+    solver: Literal["newton", "admm"] = "newton"
+    """Of the native back end."""
+
+    @model_validator(mode="after")
+    def _weight_is_positive_definite(self) -> Self:
+        if not isinstance(self.weight, str):
+            is_square = {len(row) for row in self.weight} == {len(self.weight)}
+            matrix = np.array(self.weight if is_square else [[np.nan]])
+            slack = 1e-9 * np.abs(matrix).max()
+            is_hermitian = np.abs(matrix - matrix.conj().T).max() <= slack < np.inf
+            if not (is_hermitian and np.linalg.eigvalsh(matrix)[0] > 0):
+                raise ValueError("a weight matrix must be Hermitian and positive definite")
+        return self
+
+
+def _solve(problem: Problem, options: AnmOptions) -> Solution:
+    line, noise = Line(problem), noise_levels(problem, options.noise_power)
+    weight = _weight(line, options, noise)
+    weight = weight / np.trace(weight, axis1=1, axis2=2).real[:, None, None]
+    shift, radius = shift_and_radius(line, options.form, noise)
+    program = Program(line.places, line.factor, weight, shift, radius)
+    if options.solver == "admm" and problem.backend == "native":
+        fit = solve_admm(program)
+    else:
+        fit = solve_program(program, problem.backend)
+    objective = fit.objective / 2 * np.where(shift > 0, shift, 1)
+    return sparse_solution(line, fit._replace(objective=objective))
+
+
+def _weight(line: Line, options: AnmOptions, noise: Reals) -> Complexes:
+    size, sensors = line.lattice.size, len(line.places)
+    if options.weight == "uniform":
+        return np.eye(size, dtype=complex)[None]
+    if options.weight == "capon":
+        # With L < M, R has no inverse until the noise fills its null space.
+        loading = noise[:, None, None] * (line.problem.n_snapshots < sensors) * np.eye(sensors)
+        return line.spread(roots_and_inverses(line.covariance + loading, _LEAST_CAPON_NOISE)[1])
+    if len(options.weight) != size:
+        raise ValueError(f"the weight matrix must be {size} × {size}, like the line's places")
+    return np.array(options.weight, complex)[None]
+
+
+METHOD = Method(
+    description="Atomic norm minimisation: regularised, bounded-noise, exact or weighted",
+    family="gridless",
+    supports=(*LINES, "one snapshot", "more sources than sensors", "cvxpy"),
+    solve=_solve,
+    options=AnmOptions,
+    refine="music",
+)

@@ -1,0 +1,85 @@
+"""The noise level that the deterministic methods need, and the rules that turn it into λ and η.
+
+The rules are for Y/√L, which is what `Line.factor` holds.
+"""
+
+import math
+from dataclasses import replace
+from typing import Literal
+
+import numpy as np
+from pydantic import Field
+
+from ..arrays import Integers, Reals
+from ..auto.method import find_sources
+from ..method import Options
+from ..problem import NOISE_FLOOR, Problem
+from .gls import gls_program
+from .line import Line
+from .newton import solve_newton
+
+Form = Literal["regularised", "bounded", "equality"]
+
+
+class NoiseOptions(Options):
+    noise_power: float | None = Field(None, ge=0)
+    """The variance at one sensor, in the recording's units and summed over the band."""
+
+
+def noise_levels(problem: Problem, noise_power: float | None) -> Reals:
+    """σ on the scaled data, for each bin of each block: as given, or what the sources leave."""
+    if noise_power is not None:
+        share = noise_power / problem.level.shape[1]
+        # A bin with next to no power is all noise; a larger σ would only overflow.
+        return (share / np.maximum(problem.level, 1e-6 * share + np.finfo(float).tiny)).ravel()
+    counts, noise = problem.counts, np.empty(problem.level.shape)
+    crowded = counts >= problem.manifold.n_sensors
+    few = ~crowded & (problem.n_snapshots < 2 * counts)
+    plain = ~crowded & ~few
+    noise[plain] = _beyond_rank(problem, problem.eigenvalues[plain], counts[plain])
+    for chosen, rule in ((few, _beyond_fit), (crowded, _toeplitz_floor)):
+        if chosen.any():
+            part = replace(problem, factor=problem.factor[chosen], level=problem.level[chosen])
+            noise[chosen] = rule(part, counts[chosen])
+    return np.maximum(noise, NOISE_FLOOR).ravel()
+
+
+def shift_and_radius(line: Line, form: Form, noise: Reals) -> tuple[Reals, Reals]:
+    """λ for the regularised form and η for the bounded one; whichever does not apply is 0."""
+    sensors, length = len(line.places), line.problem.n_snapshots
+    looks = math.log(line.lattice.size)
+    if length >= 2:
+        looks += length + math.sqrt(2 * length * looks)
+    shift = np.sqrt(sensors * looks * noise / length)
+    if form != "bounded":
+        return shift * (form == "regularised"), np.zeros_like(noise)
+    # η bounds the noise that K atoms cannot absorb, at two deviations above its mean. A bound on
+    # all of the noise would leave room to drop a faint source.
+    free = np.repeat(np.maximum(sensors - line.problem.counts, 1), len(line.lattice.spacings))
+    return np.zeros_like(noise), np.sqrt((free + 2 * np.sqrt(free / length)) * noise)
+
+
+def _beyond_rank(problem: Problem, eigenvalues: Reals, counts: Integers) -> Reals:
+    """Outside its K strongest dimensions, Y holds (M − K)(L − K) values of noise."""
+    sensors, count = problem.manifold.n_sensors, counts[:, None]
+    rest = (eigenvalues * (np.arange(sensors) >= count[..., None])).sum(axis=-1)
+    return rest / ((sensors - count) * (1 - count / problem.n_snapshots))
+
+
+def _beyond_fit(problem: Problem, counts: Integers) -> Reals:
+    """With too few snapshots for that, the residual of the best fit by K plane waves."""
+    _, bins, sensors, _ = problem.factor.shape
+    points = find_sources(problem, counts).locate(counts)
+    present = np.isfinite(points[:, None, None, :, 0])
+    atoms = problem.manifold.steering(np.nan_to_num(points)) * present
+    residual = problem.factor - atoms @ (np.linalg.pinv(atoms) @ problem.factor)
+    freedom = np.maximum(sensors - counts - counts / (2 * bins * problem.n_snapshots), 0.25)
+    return np.sum(np.abs(residual) ** 2, axis=(2, 3)) / freedom[:, None]
+
+
+def _toeplitz_floor(problem: Problem, counts: Integers) -> Reals:
+    """With no noise subspace in R, that of the covariance that gridless SPICE fits."""
+    line = Line(problem)
+    values = line.by_block(np.linalg.eigvalsh(solve_newton(gls_program(line)).matrix))
+    spare = np.maximum(line.lattice.size - counts, 1)[:, None]
+    return (values * (np.arange(line.lattice.size) < spare[..., None])).sum(axis=-1) / spare
