@@ -65,10 +65,12 @@ def gather(keys: Recordings, folder: Path, hints: Hints, ignored: set[str]) -> l
             glances = list(pool.map(glance, members))
     else:
         glances = list(map(glance, members))
-    recordings = [
-        RecordingFiles(group[0].name, tuple(group))
-        for group in group_members(members, glances, join=keys.join)
-    ]
+    recordings, folders = [], set()
+    for group in group_members(members, glances, join=keys.join):
+        place = os.path.dirname(group[0].name), group[0].source.tuning
+        follows_break = keys.join and place in folders
+        recordings.append(RecordingFiles(group[0].name, tuple(group), None, follows_break))
+        folders.add(place)
     return sorted(recordings + failed, key=lambda recording: natural_key(recording.name))
 
 

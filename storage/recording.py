@@ -34,11 +34,15 @@ class Member:
 
 @dataclass(frozen=True)
 class RecordingFiles:
-    """`problem` is a fault that was plain from the listing; opening the recording raises it."""
+    """`problem` is a fault that was plain from the listing; opening the recording raises it.
+
+    `follows_break` marks joined files after an unreadable one: the trial's start is not theirs.
+    """
 
     name: str
     members: tuple[Member, ...]
     problem: str | None = None
+    follows_break: bool = False
 
     @property
     def files(self) -> tuple[SourceFile, ...]:
@@ -113,6 +117,7 @@ def open_recording(files: RecordingFiles, trial: Trial) -> Recording:
     """Raises RecordingError for a bad file, and OSError for a failure worth retrying."""
     recording = open_samples(files, trial.recordings, hints_for(trial))
     with blaming(files.name, RecordingError):
+        _check_sensor_files(files, recording.info, trial)
         positions = _positions(recording.info, trial)
     notes = tuple(note for note in recording.info.notes if note != _REORDERED)
     info = recording.info.model_copy(update={"positions": positions, "notes": notes})
@@ -171,7 +176,7 @@ def open_samples(files: RecordingFiles, keys: Recordings, hints: Hints) -> Recor
             raise Fault(f"its files have different centre frequencies: {abridge(list(tunings))}")
         clip_levels = {piece.track.clip_level for piece in pieces}
         start_ns = timeline.start_ns
-        if start_ns is None and keys.start_time:
+        if start_ns is None and keys.start_time and not files.follows_break:
             start_ns = parse_time(keys.start_time)
         info = RecordingInfo(
             name=files.name,
@@ -276,12 +281,24 @@ def _header_positions(pieces: list[Piece], n_channels: int) -> tuple[Point, ...]
     return tuple(map(tuple, to_local_metres(points).tolist()))
 
 
-def _positions(info: RecordingInfo, trial: Trial) -> tuple[Point, ...]:
+def _check_sensor_files(files: RecordingFiles, info: RecordingInfo, trial: Trial) -> None:
+    """Say what to do when one-channel files were not grouped into the trial's array."""
+    expected = hints_for(trial).n_sensors or info.n_channels
+    is_by_order = not info.named_channels and len(files.members) == info.n_channels
+    if is_by_order and 1 < info.n_channels != expected and not trial.recordings.join:
+        raise Fault(
+            f"{info.n_channels} one-channel files lie together but array.positions has {expected} "
+            "sensors; if they are several takes, mark the sensor's name by {sensor} in "
+            "recordings.name_pattern"
+        )
     if info.n_channels < 2:
         raise Fault(
             "it has one channel and no file of another sensor was found beside it; if there is "
             "one file per sensor, mark the sensor's name by {sensor} in recordings.name_pattern"
         )
+
+
+def _positions(info: RecordingInfo, trial: Trial) -> tuple[Point, ...]:
     points = info.positions
     if trial.array.positions is not None:
         geometry = trial.array.positions.at(info.start_ns)

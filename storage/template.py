@@ -82,7 +82,7 @@ def _patterns(found: list[RecordingFiles], folder: Path) -> list[str]:
         parent, slash, last = name.rpartition("/")
         pattern = f"{glob.escape(parent)}{slash}*{os.path.splitext(last)[1]}"
         kinds.setdefault(pattern, {})[file.url] = name
-    patterns = []
+    patterns: list[str] = []
     for pattern, names in kinds.items():
         is_exact = len(names) > 1 and set(expand(pattern, folder)) == set(names)
         patterns += [pattern] if is_exact else names.values()

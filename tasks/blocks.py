@@ -11,11 +11,14 @@ from doaflow.storage.limits import MAX_BLOCKS, MAX_COVARIANCE_ENTRIES, MAX_FFT_S
 from doaflow.storage.recording import RecordingInfo
 from doaflow.storage.trial import Analysis, Trial
 
-# Squared correlations of white noise seen through Hann windows that overlap by half: between
-# neighbouring frames in one bin, and summed over all bins of the same and of the next frame.
-_NEXT_FRAME = 1 / 36
-_SAME_FRAME_ALL_BINS = 35 / 18
-_NEXT_FRAME_ALL_BINS = 1 / 6
+# Squared correlations of white noise seen through Hann windows that overlap by half, at a
+# distance of 0, 1, 2 and 3 bins: within a frame, and from one frame to the next.
+_SAME_FRAME = np.array([1, 2 / 3, 1 / 6, 0]) ** 2
+_NEXT_FRAME = np.array([1 / 6, 4 / (9 * np.pi), 1 / 12, 4 / (45 * np.pi)]) ** 2
+# The last block is moved back to fit if it lacks no more than this share of its samples.
+_SHORTFALL = 0.01
+# Channels may start or end this share of a recording apart without any being called missing.
+_RAGGED = 0.1
 # A default frame gives the band this many bins, and lasts this many crossings of the array.
 _BINS_WANTED = 32
 _CROSSINGS_WANTED = 16
@@ -48,15 +51,16 @@ class Frames:
     @property
     def effective_count(self) -> float:
         """The number of independent frames that would give the same variance in one bin."""
-        return self.count / (1 + 2 * _NEXT_FRAME * (1 - 1 / self.count))
+        return float(self.count / (1 + 2 * _NEXT_FRAME[0] * (1 - 1 / self.count)))
 
     @property
     def bin_redundancy(self) -> float:
         """How many neighbouring bins are worth one independent bin of `effective_count` frames."""
         if self.are_tones:
             return 1.0
-        both = _SAME_FRAME_ALL_BINS + 2 * _NEXT_FRAME_ALL_BINS * (1 - 1 / self.count)
-        return min(both * self.effective_count / self.count, len(self.bins))
+        squares = _SAME_FRAME + 2 * _NEXT_FRAME * (1 - 1 / self.count)
+        n_pairs = np.maximum(len(self.bins) - np.arange(4), 0) * [1, 2, 2, 2]
+        return float(squares @ n_pairs / (squares[0] * len(self.bins)))
 
     @property
     def bin_spread(self) -> float:
@@ -65,9 +69,10 @@ class Frames:
 
 @dataclass(frozen=True)
 class BlockPlan:
-    """Blocks of `length` samples, `step` apart. `frames` is None for narrowband data."""
+    """Blocks of `length` samples, `step` apart, in `span`. Narrowband data have no `frames`."""
 
     n_blocks: int
+    span: range
     length: int
     step: float
     frames: Frames | None
@@ -82,7 +87,7 @@ class BlockPlan:
         return math.prod(self.factor_shape) * self.factor_dtype.itemsize
 
     def start_of(self, block: int) -> int:
-        return round(block * self.step)
+        return min(self.span.start + round(block * self.step), self.span.stop - self.length)
 
     def sample_range(self, first: int, last: int) -> tuple[int, int]:
         """The samples [start, stop) behind the blocks [first, last)."""
@@ -102,6 +107,8 @@ def _plan(info: RecordingInfo, trial: Trial) -> BlockPlan:
     wanted = float(info.n_samples)
     if analysis.block_seconds:
         wanted = analysis.block_seconds * _rate(info, "analysis.block_seconds")
+    span = _common_span(info, wanted)
+    wanted = wanted if analysis.block_seconds else len(span)
     frames = None
     if info.content == "covariance":
         wanted, n_columns = 1, info.n_channels
@@ -112,13 +119,13 @@ def _plan(info: RecordingInfo, trial: Trial) -> BlockPlan:
         wanted = analysis.block_snapshots or wanted
         if wanted < 1:
             raise Fault("analysis.block_seconds is shorter than one sample")
-        n_snapshots = n_columns = min(round(wanted), info.n_samples)
+        n_snapshots = n_columns = min(round(wanted), len(span))
     else:
         offsets = _offsets(info, analysis, notes)
-        size = analysis.fft_size or _default_size(info, trial, offsets, min(wanted, info.n_samples))
+        size = analysis.fft_size or _default_size(info, trial, offsets, min(wanted, len(span)))
         if analysis.block_snapshots:
             wanted = (analysis.block_snapshots + 1) * (size // 2)
-        frames = _frames(info, analysis, offsets, size, min(round(wanted), info.n_samples))
+        frames = _frames(info, analysis, offsets, size, min(round(wanted), len(span)))
         n_snapshots, n_columns = frames.effective_count, frames.count
         if _crossing_samples(info, trial, slowest=False) > size / 2:
             raise Fault(
@@ -126,11 +133,13 @@ def _plan(info: RecordingInfo, trial: Trial) -> BlockPlan:
                 "sensors would not see the same signal; raise analysis.fft_size and the block "
                 "length, or check the units of array.positions and array.speed"
             )
-    length = min(round(wanted), info.n_samples)
-    if length < round(wanted):
+    length = min(round(wanted), len(span))
+    if length < (1 - _SHORTFALL) * round(wanted):
         notes.append("it is shorter than one block, and is analysed as one short block")
     step = max(wanted * (1 - analysis.overlap), 1.0)
-    n_blocks = 1 + math.floor((info.n_samples - length + 0.499) / step)
+    n_blocks = 1 + math.floor((len(span) - length + max(_SHORTFALL * step, 0.499)) / step)
+    if n_blocks == 1 and any(g.channel is None and span.start < g.start for g in info.gaps):
+        notes.append("it has gaps; set analysis.block_seconds to analyse what lies between them")
     if n_blocks > MAX_BLOCKS:
         raise Fault(f"it would make {n_blocks} blocks; the limit is {MAX_BLOCKS}")
     n_bins = len(frames.bins) if frames else 1
@@ -143,7 +152,22 @@ def _plan(info: RecordingInfo, trial: Trial) -> BlockPlan:
     is_coarse = frames is not None and info.dtype in ("int8", "int16")
     shape = (n_bins, info.n_channels, min(info.n_channels, n_columns))
     dtype = np.dtype("complex64" if is_coarse else "complex128")
-    return BlockPlan(n_blocks, length, step, frames, float(n_snapshots), shape, dtype, tuple(notes))
+    return BlockPlan(
+        n_blocks, span, length, step, frames, float(n_snapshots), shape, dtype, tuple(notes)
+    )
+
+
+def _common_span(info: RecordingInfo, block: float) -> range:
+    """The recording without its ragged ends, where only some channels have samples."""
+    slack = max(min(_RAGGED * info.n_samples, block / 2), 1)
+    leading = [gap for gap in info.gaps if gap.start == 0]
+    begin = min((gap.stop for gap in leading), default=0)
+    if sum(info.n_channels if gap.channel is None else 1 for gap in leading) < info.n_channels:
+        begin = 0
+    start = max([begin, *(gap.stop for gap in leading if gap.stop <= begin + slack)])
+    trailing = (gap.start for gap in info.gaps if gap.stop == info.n_samples)
+    stop = min([info.n_samples, *(end for end in trailing if end >= info.n_samples - slack)])
+    return range(start, stop) if start < stop else range(info.n_samples)
 
 
 def _rate(info: RecordingInfo, purpose: str) -> float:

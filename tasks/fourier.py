@@ -31,6 +31,7 @@ class ShortTimeSpectra:
         self._nearest = np.rint(bins).astype(int)
         first, last = self._nearest[[0, -1]]
         self._kept = slice(first, last + 1) if first >= 0 else self._nearest
+        self._lowest = [0, 1, -1] if is_complex else [0, 1]
         self._tones = None
         if frames.are_tones:
             turns = np.outer(np.arange(frames.size), bins) / frames.size
@@ -49,6 +50,7 @@ class ShortTimeSpectra:
         trend = self._trend(samples.shape[1])
         transform = scipy.fft.fft if self._is_complex else scipy.fft.rfft
         snapshots = np.empty((len(self._nearest), *framed.shape[:2]), complex)
+        lowest = np.empty((*framed.shape[:2], len(self._lowest)), complex)
         squares = np.empty((n_channels, 2 * size if self._is_complex else size + 2))
         # A few channels at a time stay in the processor's cache from step to step.
         step = max(_CACHED_BYTES // samples[0].nbytes, 1)
@@ -59,9 +61,13 @@ class ShortTimeSpectra:
             spectra = transform(windowed)
             kept = spectra[..., self._kept] if self._tones is None else windowed @ self._tones
             snapshots[:, group] = kept.transpose(2, 0, 1)
+            lowest[group] = spectra[..., self._lowest]
             parts = spectra.view(self._real)
             squares[group] = np.einsum("cfk,cfk->ck", parts, parts)
-        return snapshots, squares[:, ::2] + squares[:, 1::2]
+        power = squares[:, ::2] + squares[:, 1::2]
+        if not self._keeps_mean and lowest.shape[1] > 1:
+            power[:, self._lowest] = _leaking_part(lowest)
+        return snapshots, power
 
     def leaky_bins(self, power: np.ndarray) -> np.ndarray:
         """Bins in which the sidelobes of louder frequencies could pass for a source.
@@ -100,3 +106,14 @@ class ShortTimeSpectra:
             rows /= np.linalg.norm(rows, axis=1, keepdims=True)
             self._trends[length] = rows.astype(self.sample_dtype)
         return self._trends[length]
+
+
+def _leaking_part(lowest: np.ndarray) -> np.ndarray:
+    """The power of bins 0 and ±1, (channel, frame, bin), without each frame's steady level.
+
+    A level has no sidelobes however high it is; its change from frame to frame has.
+    """
+    level = lowest[..., :1]
+    change = abs(np.diff(level, axis=1)) ** 2 * lowest.shape[1] / (lowest.shape[1] - 1)
+    beside = abs(lowest[..., 1:] + level / 2) ** 2
+    return np.concatenate([change.sum(axis=1), beside.sum(axis=1)], axis=1)

@@ -25,8 +25,6 @@ _OCTAVE_SPREAD, _OCTAVES_SPREAD = 0.15, 0.27
 class _Evidence:
     """What a change of signs achieves. Agreements are mean coherences along the plane wave."""
 
-    n_channels: int
-    n_flipped: int
     # The worst flipped channel's agreement with the kept ones, and theirs among themselves.
     agreement: float
     usual: float
@@ -58,8 +56,6 @@ class _Evidence:
             return self.fit > 0.6 or (before < -0.5 and self.fit > 0.35)
         if self.spread > _OCTAVE_SPREAD:
             return (before < -0.7 and self.fit > 0.5) or (gain > 0.7 and self.fit > 0.9)
-        if self.n_channels < 5 * self.n_flipped:
-            return False
         if before < -0.8:
             return self.level_range < (6 if self.fit > 0.9 else 3 if self.fit > 0.5 else 0)
         return self.fit > 0.95 and gain > 0.6 and self.level_range < 2
@@ -106,12 +102,18 @@ class PolarityTest:
         good = np.flatnonzero((strength > chance / 2) & (strength > strength.max() / 5))
         if not len(good):
             return none
+        wavenumbers, weights = self._wavenumbers[bins[good]], strength[good] / strength[good].sum()
+        spread = math.sqrt(weights @ (wavenumbers / (weights @ wavenumbers) - 1) ** 2)
+        # At one frequency, enough changes of sign make any direction fit.
+        most_flipped = (len(channels) - 1) // 2 if spread > _OCTAVE_SPREAD else len(channels) // 5
+        if not most_flipped:
+            return none
         few = good[np.linspace(0, len(good) - 1, min(len(good), _MOST_BINS)).round().astype(int)]
         points, steering = self._candidates(coherence[few], bins[few], channels)
-        signs, point, plain_point, lead = _search_signs(coherence[few], steering)
-        if (signs > 0).all():
+        found = _search_signs(coherence[few], steering, n_snapshots, most_flipped)
+        if found is None:
             return none
-        wavenumbers = self._wavenumbers[bins[good]]
+        signs, point, plain_point, lead = found
         fitted, plain = (
             _aligned(coherence[good], np.outer(wavenumbers, self._delays[points[index], channels]))
             for index in (point, plain_point)
@@ -121,9 +123,9 @@ class PolarityTest:
             plain.mean(axis=0),
             signs < 0,
             strength[good],
-            lead / len(few),
+            lead,
             10 * np.log10(power[good] * (abs(coherence[good]) ** 2).sum(axis=2) + 1e-305),
-            wavenumbers,
+            spread,
             max(len(good) / self._bin_redundancy, 1) * n_snapshots,
         )
         return signs < 0 if evidence.is_convincing else none
@@ -165,29 +167,31 @@ def _phasors(cycles: np.ndarray) -> np.ndarray:
 
 
 def _search_signs(
-    coherence: np.ndarray, steering: np.ndarray
-) -> tuple[np.ndarray, int, int, float]:
-    """The signs that give the strongest beam, and its direction.
+    coherence: np.ndarray, steering: np.ndarray, n_snapshots: float, most_flipped: int
+) -> tuple[np.ndarray, int, int, float] | None:
+    """The signs that give the strongest beam, and its direction; None if no change helps.
 
-    Also the direction of the unchanged beam, and the lead of the first change over its rivals.
+    Also the direction of the unchanged beam, and the lead of those signs over their rivals.
     """
-    n_channels = coherence.shape[1]
-    signs = np.ones(n_channels, np.float32)
-    point = plain_point = -1
-    first_choices = np.zeros(n_channels)
-    for _ in range((n_channels - 1) // 2):
-        signed = steering * signs
-        shares = (signed.conj() * (signed @ coherence.swapaxes(1, 2))).real.sum(axis=0)
-        beam = shares.sum(axis=1)
-        after = beam[:, None] - 4 * shares
-        if point < 0:
-            point = plain_point = int(beam.argmax())
-            first_choices = after.max(axis=0)
-        if after.max() <= beam.max():
-            break
-        point, channel = divmod(int(after.argmax()), n_channels)
-        signs[channel] *= -1
-    return signs, point, plain_point, first_choices.max() - first_choices[signs > 0].max()
+    n_bins, n_points, n_channels = steering.shape
+    shares = (steering.conj() * (steering @ coherence.swapaxes(1, 2))).real.sum(axis=0)
+    plain = shares.sum(axis=1)
+    single = plain[:, None] - 4 * shares
+    by_chance = math.sqrt(n_bins * n_channels * (n_channels - 1) / n_snapshots)
+    if single.max() <= max(plain.max(), 3 * by_chance):
+        return None
+    # Any number of reversals shows in the signs of each direction's principal eigenvector.
+    pairs = np.einsum("bpi,bij,bpj->pij", steering.conj(), coherence, steering).real
+    several = np.where(np.linalg.eigh(pairs)[1][..., -1] < 0, -1, 1)
+    several[several.sum(axis=1) < 0] *= -1
+    several[(several < 0).sum(axis=1) > most_flipped] = 0
+    signs = np.concatenate([1 - 2 * np.eye(n_channels), several])
+    beams = np.concatenate([single.max(axis=0), np.einsum("pi,pij,pj->p", several, pairs, several)])
+    points = np.concatenate([single.argmax(axis=0), np.arange(n_points)])
+    best = beams.argmax()
+    is_rival = ((signs < 0) & (signs[best] > 0)).any(axis=1)
+    lead = (beams[best] - beams[is_rival].max()) / n_bins
+    return signs[best], int(points[best]), int(plain.argmax()), lead
 
 
 def _aligned(coherence: np.ndarray, cycles: np.ndarray) -> np.ndarray:
@@ -203,17 +207,14 @@ def _weigh(
     strength: np.ndarray,
     lead: float,
     levels: np.ndarray,
-    wavenumbers: np.ndarray,
+    spread: float,
     n_independent: float,
 ) -> _Evidence:
     n_channels, n_flipped = len(flipped), int(flipped.sum())
     n_kept = n_channels - n_flipped
     pairs, across = fitted.mean(axis=0), np.ix_(flipped, ~flipped)
     agreement = pairs[across].mean(axis=1).min()
-    centre = np.average(wavenumbers, weights=strength)
     return _Evidence(
-        n_channels=n_channels,
-        n_flipped=n_flipped,
         agreement=agreement,
         usual=pairs[np.ix_(~flipped, ~flipped)].sum() / (n_kept * (n_kept - 1)),
         before=plain[across].mean(axis=1).max(),
@@ -222,5 +223,5 @@ def _weigh(
         chance=math.sqrt(max(1 - agreement**2, 0.04) / (2 * n_kept * n_independent)),
         fit=pairs.sum() / (n_channels * (n_channels - 1) * np.sqrt(strength).mean()),
         level_range=np.ptp(levels.mean(axis=0)),
-        spread=math.sqrt(np.average((wavenumbers / centre - 1) ** 2, weights=strength)),
+        spread=spread,
     )

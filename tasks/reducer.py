@@ -176,7 +176,7 @@ class BlockReducer:
 def _is_live(rows: np.ndarray) -> np.ndarray:
     """Which channels are not all zero; nearly always, the first bin tells."""
     live = rows[0].any(axis=1)
-    return live if live.all() else rows.any(axis=(0, 2))
+    return np.asarray(live if live.all() else rows.any(axis=(0, 2)))
 
 
 def _root(snapshots: np.ndarray) -> np.ndarray:

@@ -100,7 +100,8 @@ def array_contents(arrays: list[StoredArray], hints: Hints) -> Contents:
         ids=None if sensor_axis is None else array.labels.get(sensor_axis),
         sample_rate=hints.sample_rate
         or (None if hints.covariance else _scalar(_RATE_NAMES, array, arrays)),
-        center_frequency=hints.center_frequency or _scalar(_CENTER_NAMES, array, arrays),
+        center_frequency=hints.center_frequency
+        or (_scalar(_CENTER_NAMES, array, arrays) if dtype.kind == "c" else None),
         start_ns=start_ns,
         clip_level=float(np.iinfo(dtype).max) if dtype.kind == "i" else None,
     )

@@ -33,8 +33,14 @@ def along(axis: int, start: int, stop: int) -> tuple[slice, ...]:
     return (*[slice(None)] * axis, slice(start, stop))
 
 
-def text_decoded(attrs: Mapping[str, Any]) -> dict[str, Any]:
-    return {k: v.decode(errors="replace") if isinstance(v, bytes) else v for k, v in attrs.items()}
+def plain_attrs(attrs: Mapping[str, Any]) -> dict[str, Any]:
+    return {key: _plain(value) for key, value in attrs.items()}
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, np.ndarray) and value.size == 1:
+        value = value.ravel()[0]
+    return value.decode(errors="replace") if isinstance(value, bytes) else value
 
 
 def stored_arrays(variables: Mapping[str, Variable]) -> list[StoredArray]:
@@ -65,11 +71,14 @@ def _decoded(name: str, variable: Variable, variables: Mapping[str, Variable]) -
                 clock = partial(_clock, coordinate, units)
         elif coordinate and coordinate.dtype.kind in "OSUT" and coordinate.shape[0] <= MAX_CHANNELS:
             names = coordinate.read(0, 0, coordinate.shape[0]).tolist()
-            labels[axis] = tuple(map(str, text_decoded(dict(enumerate(names))).values()))  # type: ignore[arg-type]
+            labels[axis] = tuple(str(_plain(name)) for name in names)
+    dtype = unpack(np.zeros(1, variable.dtype)).dtype
+    if dtype.kind not in "iufc":
+        raise Fault(f"the scale, offset or fill value of {name} is not a number")
     return StoredArray(
         name,
         variable.shape,
-        unpack(np.zeros(1, variable.dtype)).dtype,
+        dtype,
         lambda axis, start, stop: unpack(variable.read(axis, start, stop)),
         variable.attrs,
         time_axis,

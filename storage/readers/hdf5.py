@@ -13,7 +13,7 @@ from doaflow.storage.faults import Fault, library_errors
 from doaflow.storage.limits import MAX_CHUNK_BYTES, MAX_PARTS
 from doaflow.storage.readers.arrays import StoredArray
 from doaflow.storage.readers.base import Input
-from doaflow.storage.readers.cf import Variable, along, stored_arrays, text_decoded
+from doaflow.storage.readers.cf import Variable, along, plain_attrs, stored_arrays
 from doaflow.storage.source_files import SourceFile
 
 _SIGNATURE = b"\x89HDF\r\n\x1a\n"
@@ -78,9 +78,9 @@ def _variable(file: SourceFile, path: str, node: h5py.Dataset, is_matlab: bool) 
     dims: tuple[str, ...] = (path,) if node.is_scale else ()
     if "DIMENSION_LIST" in node.attrs:
         dims = tuple(posixpath.relpath(dim[0].name, "/") if len(dim) else "" for dim in node.dims)
-    if str(text_decoded(attrs).get("NAME")).startswith("This is a netCDF dimension but not"):
+    if str(plain_attrs(attrs).get("NAME")).startswith("This is a netCDF dimension but not"):
         dtype = np.dtype("V1")
-    return Variable(shape[::-1] if is_matlab else shape, dtype, read, text_decoded(attrs), dims)
+    return Variable(shape[::-1] if is_matlab else shape, dtype, read, plain_attrs(attrs), dims)
 
 
 def _unreadable(node: h5py.Dataset) -> str | None:

@@ -11,7 +11,7 @@ from doaflow.storage.faults import Fault, library_errors
 from doaflow.storage.limits import MAX_TEXT_BYTES
 from doaflow.storage.readers.arrays import StoredArray
 from doaflow.storage.readers.base import Input
-from doaflow.storage.readers.cf import Variable, along, stored_arrays, text_decoded
+from doaflow.storage.readers.cf import Variable, along, plain_attrs, stored_arrays
 from doaflow.storage.source_files import SourceFile
 
 
@@ -36,7 +36,7 @@ def list_arrays(source: Input) -> list[StoredArray]:
 def _about(dataset: netcdf_file, name: str) -> tuple[tuple, np.dtype, dict, tuple]:
     # No reference to the mapped data may outlive the file.
     stored = dataset.variables[name]
-    attrs = text_decoded(dataset._attributes | stored._attributes)
+    attrs = plain_attrs(dataset._attributes | stored._attributes)
     return stored.data.shape, stored.data.dtype, attrs, stored.dimensions
 
 
