@@ -13,7 +13,7 @@ from typing import Literal, Self
 import numpy as np
 from pydantic import model_validator
 
-from ..arrays import Complexes, Reals
+from ..arrays import Complexes
 from ..method import LINES, Method
 from ..problem import Problem, Solution
 from .admm import solve_admm
@@ -22,7 +22,7 @@ from .capon import roots_and_inverses
 from .line import Line
 from .noise import Form, NoiseOptions, noise_levels, shift_and_radius
 from .program import Program
-from .retrieval import sparse_solution
+from .retrieval import toeplitz_solution
 
 # A weight of wider range than this leaves too few digits for the duality gap.
 _LEAST_CAPON_NOISE = 1e-3
@@ -47,27 +47,30 @@ class AnmOptions(NoiseOptions):
 
 
 def _solve(problem: Problem, options: AnmOptions) -> Solution:
-    line, noise = Line(problem), noise_levels(problem, options.noise_power)
-    weight = _weight(line, options, noise)
+    line = Line(problem)
+    weight = _weight(line, options)
     weight = weight / np.trace(weight, axis1=1, axis2=2).real[:, None, None]
-    shift, radius = shift_and_radius(line, options.form, noise)
+    shift, radius = shift_and_radius(line, options.form, options.noise_power)
     program = Program(line.places, line.factor, weight, shift, radius)
     if options.solver == "admm" and problem.backend == "native":
         fit = solve_admm(program)
     else:
         fit = solve_program(program, problem.backend)
     objective = fit.objective / 2 * np.where(shift > 0, shift, 1)
-    return sparse_solution(line, fit._replace(objective=objective))
+    return toeplitz_solution(line, fit._replace(objective=objective), noise_floor=False)
 
 
-def _weight(line: Line, options: AnmOptions, noise: Reals) -> Complexes:
+def _weight(line: Line, options: AnmOptions) -> Complexes:
     size, sensors = line.lattice.size, len(line.places)
     if options.weight == "uniform":
         return np.eye(size, dtype=complex)[None]
     if options.weight == "capon":
-        # With L < M, R has no inverse until the noise fills its null space.
-        loading = noise[:, None, None] * (line.problem.n_snapshots < sensors) * np.eye(sensors)
-        return line.spread(roots_and_inverses(line.covariance + loading, _LEAST_CAPON_NOISE)[1])
+        covariance = line.covariance
+        if line.problem.n_snapshots < sensors:
+            # R has no inverse until the noise fills its null space.
+            noise = noise_levels(line.problem, options.noise_power)
+            covariance = covariance + noise[:, None, None] * np.eye(sensors)
+        return line.spread(roots_and_inverses(covariance, _LEAST_CAPON_NOISE)[1])
     if len(options.weight) != size:
         raise ValueError(f"the weight matrix must be {size} × {size}, like the line's places")
     return np.array(options.weight, complex)[None]

@@ -15,7 +15,7 @@ from .lags import average_lags, two_sided
 from .line import Line
 from .noise import NoiseOptions, noise_levels
 from .program import Program
-from .retrieval import sparse_solution
+from .retrieval import toeplitz_solution
 
 
 def _solve(problem: Problem, options: NoiseOptions) -> Solution:
@@ -29,7 +29,7 @@ def _solve(problem: Problem, options: NoiseOptions) -> Solution:
     weight = np.eye(len(pairs), dtype=complex)[None] / len(pairs)
     program = Program(places, virtual[:, places, None], weight, radius=radius)
     fit = solve_program(program, problem.backend)
-    return sparse_solution(line, fit._replace(objective=fit.objective / 2))
+    return toeplitz_solution(line, fit._replace(objective=fit.objective / 2), noise_floor=False)
 
 
 METHOD = Method(

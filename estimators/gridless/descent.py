@@ -22,7 +22,7 @@ from .matrices import (
 )
 
 # Convergence is quadratic: the step that predicts this relative gain leaves about its square.
-_LAST_GAIN = 1e-6
+_LAST_GAIN = 2e-5
 _MOST_STEPS = 20
 
 

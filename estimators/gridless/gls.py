@@ -18,7 +18,7 @@ from .backends import solve_program
 from .capon import roots_and_inverses
 from .line import Line
 from .program import Program
-from .retrieval import covariance_solution
+from .retrieval import toeplitz_solution
 
 # The Newton system's condition number is the square of R's, so R must keep this much noise.
 _LEAST_NOISE = 1e-6
@@ -42,7 +42,7 @@ def gls_program(line: Line, sensor_noise: bool = False) -> Program:
 def _solve(problem: Problem, options: GlsOptions) -> Solution:
     line = Line(problem)
     fit = solve_program(gls_program(line, options.noise == "per-sensor"), problem.backend)
-    return covariance_solution(line, fit)
+    return toeplitz_solution(line, fit, noise_floor=True)
 
 
 METHOD = Method(

@@ -44,19 +44,21 @@ def noise_levels(problem: Problem, noise_power: float | None) -> Reals:
     return np.maximum(noise, NOISE_FLOOR).ravel()
 
 
-def shift_and_radius(line: Line, form: Form, noise: Reals) -> tuple[Reals, Reals]:
+def shift_and_radius(line: Line, form: Form, noise_power: float | None) -> tuple[Reals, Reals]:
     """λ for the regularised form and η for the bounded one; whichever does not apply is 0."""
-    sensors, length = len(line.places), line.problem.n_snapshots
-    looks = math.log(line.lattice.size)
-    if length >= 2:
-        looks += length + math.sqrt(2 * length * looks)
-    shift = np.sqrt(sensors * looks * noise / length)
-    if form != "bounded":
-        return shift * (form == "regularised"), np.zeros_like(noise)
+    sensors, length, unused = len(line.places), line.problem.n_snapshots, np.zeros(len(line.factor))
+    if form == "equality":
+        return unused, unused
+    noise = noise_levels(line.problem, noise_power)
+    if form == "regularised":
+        looks = math.log(line.lattice.size)
+        if length >= 2:
+            looks += length + math.sqrt(2 * length * looks)
+        return np.sqrt(sensors * looks * noise / length), unused
     # η bounds the noise that K atoms cannot absorb, at two deviations above its mean. A bound on
     # all of the noise would leave room to drop a faint source.
     free = np.repeat(np.maximum(sensors - line.problem.counts, 1), len(line.lattice.spacings))
-    return np.zeros_like(noise), np.sqrt((free + 2 * np.sqrt(free / length)) * noise)
+    return unused, np.sqrt((free + 2 * np.sqrt(free / length)) * noise)
 
 
 def _beyond_rank(problem: Problem, eigenvalues: Reals, counts: Integers) -> Reals:

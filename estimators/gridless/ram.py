@@ -14,9 +14,9 @@ from ..method import LINES, Method
 from ..problem import Problem, Solution
 from .backends import solve_program
 from .line import Line
-from .noise import NoiseOptions, noise_levels, shift_and_radius
+from .noise import NoiseOptions, shift_and_radius
 from .program import Fit, Program
-from .retrieval import sparse_solution
+from .retrieval import toeplitz_solution
 
 # ε starts at the mean sensor power, shrinks by the first with each step and stops at the second.
 _SHRINK, _LEAST_EPSILON = 4.0, 4.0**-5
@@ -39,12 +39,12 @@ def reweight(line: Line, radius: Reals, previous: Complexes, epsilon: float) -> 
 
 def _solve(problem: Problem, options: RamOptions) -> Solution:
     line = Line(problem)
-    _, radius = shift_and_radius(line, "bounded", noise_levels(problem, options.noise_power))
+    _, radius = shift_and_radius(line, "bounded", options.noise_power)
     fit = reweight(line, radius, np.zeros((1, line.lattice.size, line.lattice.size), complex), 1.0)
     for step in range(1, options.steps):
         following = reweight(line, radius, fit.matrix, max(_SHRINK**-step, _LEAST_EPSILON))
         fit = following._replace(converged=fit.converged & following.converged)
-    return sparse_solution(line, fit)
+    return toeplitz_solution(line, fit, noise_floor=False)
 
 
 METHOD = Method(

@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Complexes, Reals
+from ..arrays import Complexes, Integers, Reals
+from . import lags
 from .hankel import HankelProgram
 from .program import Fit, Program
 
@@ -43,7 +44,23 @@ def _toeplitz_program(
         constraints += [cp.bmat([[free, data.conj().T], [data, model]]) >> 0, toeplitz >> 0]
         return _solved(cost, constraints, toeplitz)
     penalty, fitting = _data_terms(signal[places] - data, shift, radius)
-    return _solved(cost + penalty, [*constraints, *fitting, block >> 0], toeplitz)
+    fit = _solved(cost + penalty, [*constraints, *fitting, block >> 0], toeplitz)
+    if shift or radius or np.linalg.matrix_rank(data) < len(places):
+        return fit
+    return _attained(fit, places, data, weight)
+
+
+def _attained(fit: Fit, places: Integers, data: Complexes, weight: Complexes) -> Fit:
+    """The objective at SCS's T made exactly Toeplitz, for data of full rank.
+
+    SCS's own value is that of a slightly infeasible point, and can lie below the optimum.
+    """
+    matrix = lags.toeplitz(lags.average_lags(fit.matrix, np.arange(len(weight)))[0])
+    values, vectors = np.linalg.eigh(matrix[places][:, places])
+    if values[0] <= 0:
+        return Fit(matrix, np.array(np.inf), np.array(False))
+    fitted = np.sum(np.abs(vectors.conj().T @ data) ** 2 / values[:, None])
+    return Fit(matrix, np.vdot(weight, matrix).real + fitted, fit.converged)
 
 
 def _hankel_program(program: HankelProgram, data: Complexes, price: float, radius: float) -> Fit:

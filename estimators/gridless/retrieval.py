@@ -1,32 +1,38 @@
 """From the matrix that a program found to the directions in it."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from ..arrays import Complexes, Flags, Integers, Reals
+from ..manifold import Manifold
 from ..music import music_peaks
+from ..order import count_sources
 from ..problem import Solution, descending_eigenpairs
 from .line import Line
 from .program import Fit
-from .vandermonde import decompose
+from .vandermonde import Decomposition, decompose
+from .visible import count_hidden, visible_limits, visible_part
 
-# Noise can carry an endfire source's atom out of the visible region by this share of a beam.
-_ENDFIRE_MARGIN = 0.25
 # On data of unit power, eigenvalues below this are what the solvers leave of a zero.
 _ZERO = 1e-7
 
 
-def covariance_solution(line: Line, fit: Fit) -> Solution:
-    """For a T that holds the sources' atoms and a noise floor."""
-    return _toeplitz_solution(line, fit, noise_floor=True)
-
-
-def sparse_solution(line: Line, fit: Fit) -> Solution:
-    """For a T that holds atoms alone. A source that the program has left out is not reported."""
-    ranks = _ranks(np.linalg.eigvalsh(line.by_block(fit.matrix)))
-    solution = _toeplitz_solution(line, fit, noise_floor=False)
-    return replace(solution, counts=np.minimum(line.problem.counts, ranks))
+def toeplitz_solution(line: Line, fit: Fit, *, noise_floor: bool) -> Solution:
+    """For a T that holds the sources' atoms, with or without a floor of noise."""
+    matrices, size = line.by_block(fit.matrix), line.lattice.size
+    counts = None if noise_floor else line.problem.counts
+    if visible_limits(line.lattice).min() < 0.5:
+        counts = _remove_hidden(line, matrices, counts, noise_floor)
+    if counts is not None and not noise_floor:
+        # A source that the program has left out is not reported.
+        counts = np.minimum(counts, _ranks(np.linalg.eigvalsh(matrices)))
+    return Solution(
+        locate=lambda wanted: _strongest_atoms(line, matrices, wanted, noise_floor),
+        converged=line.by_block(fit.converged).all(axis=1),
+        objective=line.by_block(fit.objective).sum(axis=1),
+        covariance=matrices[..., :size, :size],
+        manifold=line.problem.manifold.filled,
+        counts=counts,
+    )
 
 
 def subspace_solution(line: Line, parts: list[tuple[Flags, Fit]]) -> Solution:
@@ -45,37 +51,56 @@ def subspace_solution(line: Line, parts: list[tuple[Flags, Fit]]) -> Solution:
         counts = np.minimum(wanted[blocks], _ranks(values)) * converged[blocks]
         if counts.any():
             manifold = filled.subset(np.arange(line.lattice.size) < size)
-            points[blocks, : counts.max()] = music_peaks(manifold, vectors, counts)
+            points[blocks, : counts.max()] = _visible_peaks(line, manifold, vectors, counts)
     return Solution(lambda counts: points, converged, objective)
-
-
-def _toeplitz_solution(line: Line, fit: Fit, noise_floor: bool) -> Solution:
-    matrices, size = line.by_block(fit.matrix), line.lattice.size
-    return Solution(
-        locate=lambda counts: _atoms(line, matrices, counts, noise_floor),
-        converged=line.by_block(fit.converged).all(axis=1),
-        objective=line.by_block(fit.objective).sum(axis=1),
-        covariance=matrices[..., :size, :size],
-        manifold=line.problem.manifold.filled,
-    )
 
 
 def _ranks(eigenvalues: Reals) -> Integers:
     return (eigenvalues > _ZERO).sum(axis=-1).max(axis=1)
 
 
-def _atoms(line: Line, matrices: Complexes, counts: Integers, noise_floor: bool) -> Reals:
-    """The strongest atoms of each T, less those that no direction could give."""
+def _atoms(matrix: Complexes, noise_floor: bool) -> Decomposition:
+    values, vectors = np.linalg.eigh(matrix)
+    return decompose(values, vectors, max(values[0], 0.0) * noise_floor, _ZERO)
+
+
+def _remove_hidden(
+    line: Line, matrices: Complexes, counts: Integers | None, noise_floor: bool
+) -> Integers:
+    """Take strong atoms outside the visible region out of `matrices`, and out of the count."""
+    problem, limits = line.problem, visible_limits(line.lattice)
+    values, vectors = descending_eigenpairs(matrices)
+    if counts is None:
+        counts = np.minimum(count_sources(problem, values), problem.manifold.n_baselines)
+    hidden = count_hidden(line.lattice, vectors, counts)
+    for block, index in np.argwhere(hidden):
+        atoms = _atoms(matrices[block, index], noise_floor)
+        matrices[block, index] = visible_part(atoms, limits[index], matrices.shape[-1])
+    # Rules that read eigenvalues count every wave; the others count directions.
+    return counts - hidden.min(axis=1) * (problem.order in ("sorte", "mdl", "aic"))
+
+
+def _strongest_atoms(line: Line, matrices: Complexes, counts: Integers, noise_floor: bool) -> Reals:
     size, spacing = line.lattice.size, line.lattice.spacings[0]
     if matrices.shape[1] > 1:
         # Each bin has atoms of its own; the directions that all agree on are MUSIC's.
         vectors = descending_eigenpairs(matrices[..., :size, :size])[1]
         return music_peaks(line.problem.manifold.filled, vectors, counts)
-    points = np.full((len(counts), counts.max(), 3), np.nan)
+    points, limit = np.full((len(counts), counts.max(), 3), np.nan), visible_limits(line.lattice)
     for block in np.flatnonzero(counts):
-        values, vectors = np.linalg.eigh(matrices[block, 0])
-        atoms = decompose(values, vectors, max(values[0], 0.0) * noise_floor, _ZERO)
-        strongest = atoms.frequencies[: counts[block]]
-        seen = strongest[np.abs(strongest) <= spacing + _ENDFIRE_MARGIN / size]
+        strongest = _atoms(matrices[block, 0], noise_floor).frequencies[: counts[block]]
+        seen = strongest[np.abs(strongest) <= limit]
         points[block, : len(seen)] = np.clip(seen / spacing, -1, 1)[:, None] * [1, 0, 0]
+    return points
+
+
+def _visible_peaks(line: Line, manifold: Manifold, vectors: Complexes, counts: Integers) -> Reals:
+    """MUSIC's peaks, less the lowest one for each wave outside the visible region."""
+    points = music_peaks(manifold, vectors, counts)
+    hidden = count_hidden(line.lattice, vectors, counts).min(axis=1)
+    for block in np.flatnonzero(hidden):
+        found, signal = points[block, : counts[block]], vectors[block, ..., : counts[block]]
+        beams = signal.conj().swapaxes(1, 2) @ manifold.steering(found)
+        found[:] = found[np.argsort(-np.sum(np.abs(beams) ** 2, axis=(0, 1)))]
+        found[counts[block] - hidden[block] :] = np.nan
     return points
