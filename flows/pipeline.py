@@ -30,8 +30,11 @@ class RecordingsFailedError(DoaflowError):
     """Fails the flow run, so that Prefect's automations can tell somebody. The rest is archived."""
 
     def __init__(self, summary: Summary) -> None:
-        super().__init__(summary.headline)
+        super().__init__(summary)
         self.summary = summary
+
+    def __str__(self) -> str:
+        return self.summary.headline
 
 
 @flow(name="doaflow-run", persist_result=False)

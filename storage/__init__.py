@@ -11,7 +11,7 @@ __all__ = ["DoaflowError", "open_results"]
 
 
 def __getattr__(name: str) -> Any:
-    # On first use, because xarray takes a second to import and `doaflow status` has no need of it.
+    # On first use, because xarray is slow to import and `doaflow --help` comes through here.
     if name == "open_results":
         from doaflow.storage.results import open_results
 

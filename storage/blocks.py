@@ -60,14 +60,14 @@ class Blocks:
         self.edges = np.cumsum([0, *(segment.last - segment.first for _, segment in parts)])
         examples = {segment.summary["layout"]: segment for _, segment in parts}
         stores = {layout: archive.store(segment) for layout, segment in examples.items()}
-        self._arrays = {layout: store.arrays for layout, store in stores.items()}
+        self._examples = stores
         self.coordinates = {name for store in stores.values() for name in store.coordinates}
         self.attrs = _shared([store.attrs for store in stores.values()])
         self.fixed: dict[str, np.ndarray] = {}
         self.variables: dict[str, Variable] = {}
         self.formats: dict[str, ArrayFormat] = {}
-        for arrays in self._arrays.values():
-            self.formats = self.formats | arrays | self.formats
+        for store in stores.values():
+            self.formats |= store.arrays
         for name, array in self.formats.items():
             if {"block", *RAGGED}.isdisjoint(array.dims):
                 values = [s.read_array(name) for s in stores.values() if name in s.arrays]
@@ -92,19 +92,26 @@ class Blocks:
         stop = len(self) if stop is None else min(stop, len(self))
         shape = (max(0, stop - start), *variable.shape[1:])
         rows = np.full(shape, _PADDING.get(variable.dtype.kind, 0), variable.dtype)
-        for index in range(*self.parts_at(np.array([start, stop - 1])) + np.array([0, 1])):
-            if not len(rows):
-                break
+        if not len(rows):
+            return rows
+
+        def fill(index: int) -> None:
             segment, edge = self.parts[index][1], int(self.edges[index])
             first, last = max(start, edge), min(stop, int(self.edges[index + 1]))
-            if name in self._arrays[segment.summary["layout"]]:
-                found = self._archive.store(segment).read_array(name, first - edge, last - edge)
+            example = self._examples[segment.summary["layout"]]
+            if name in example.arrays:
+                store = example if example.path == segment.path else self._archive.store(segment)
+                found = store.read_array(name, first - edge, last - edge)
                 rows[(slice(first - start, last - start), *map(slice, found.shape[1:]))] = found
+
+        first_part, last_part = self.parts_at(np.array([start, stop - 1]))
+        list(self._archive.objects.map(fill, range(first_part, last_part + 1)))
         return rows
 
     def read_many(self, names: Collection[str]) -> dict[str, np.ndarray]:
         """All blocks of those of `names` that exist."""
-        return {name: self.read(name) for name in names if name in self.variables}
+        present = [name for name in names if name in self.variables]
+        return dict(zip(present, self._archive.objects.map(self.read, present), strict=True))
 
     def parts_at(self, blocks: np.ndarray) -> np.ndarray:
         """The index into `parts` of each block."""

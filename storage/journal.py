@@ -47,7 +47,7 @@ class Journal:
             return None
 
     def read_many(self, places: list[Place]) -> Iterator[Record]:
-        contents = self._objects.get_many(map(self.path, places))
+        contents = self._objects.map(self._objects.get, map(self.path, places))
         return map(self._decode, places, contents)
 
     def history(self, key: str) -> list[Record]:

@@ -5,20 +5,21 @@ import math
 import os
 import shutil
 import uuid
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from itertools import islice
 from pathlib import Path
-from typing import Protocol
+from typing import Any, Protocol, TypeVar
 
 import obstore.exceptions
 
 from doaflow.storage.errors import RequestError
 from doaflow.storage.s3 import open_bucket
 
+Value = TypeVar("Value")
 SCRATCH = "scratch"
-_PARALLEL_REQUESTS = 16
+_PARALLEL_REQUESTS = 32
 _FULL = {errno.ENOSPC, errno.EDQUOT, errno.EFBIG}
 _FORBIDDEN = {errno.EACCES, errno.EPERM, errno.EROFS, errno.ENOTDIR, errno.EOPNOTSUPP}
 
@@ -34,7 +35,8 @@ class Objects(Protocol):
 
     def get(self, name: str) -> bytes: ...
 
-    def get_many(self, names: Iterable[str]) -> Iterator[bytes]: ...
+    def map(self, function: Callable[[Any], Value], items: Iterable[Any]) -> Iterator[Value]:
+        """Like the built-in, but several at a time where each request has a long wait."""
 
     def put_folder(self, folder: str, contents: Iterable[tuple[str, bytes]]) -> None:
         """Write a new folder, which has reached the medium when this returns."""
@@ -68,8 +70,8 @@ class FolderObjects:
         with open(f"{self.location}/{name}", "rb", buffering=0) as file:
             return file.readall()
 
-    def get_many(self, names: Iterable[str]) -> Iterator[bytes]:
-        return map(self.get, names)
+    def map(self, function: Callable[[Any], Value], items: Iterable[Any]) -> Iterator[Value]:
+        return map(function, items)
 
     def put_folder(self, folder: str, contents: Iterable[tuple[str, bytes]]) -> None:
         top = f"{self.location}/{folder}"
@@ -184,19 +186,18 @@ class BucketObjects:
         with self._requesting():
             return bytes(self._store.get(name).bytes())
 
-    def get_many(self, names: Iterable[str]) -> Iterator[bytes]:
+    def map(self, function: Callable[[Any], Value], items: Iterable[Any]) -> Iterator[Value]:
+        remaining = iter(items)
         with ThreadPoolExecutor(_PARALLEL_REQUESTS) as pool:
-            yield from pool.map(self.get, names)
+            while batch := list(islice(remaining, _PARALLEL_REQUESTS)):
+                yield from pool.map(function, batch)
 
     def put_folder(self, folder: str, contents: Iterable[tuple[str, bytes]]) -> None:
         def put(item: tuple[str, bytes]) -> None:
             with self._requesting():
                 self._store.put(f"{folder}/{item[0]}", item[1], use_multipart=False)
 
-        remaining = iter(contents)
-        with ThreadPoolExecutor(_PARALLEL_REQUESTS) as pool:
-            while batch := list(islice(remaining, _PARALLEL_REQUESTS)):
-                list(pool.map(put, batch))
+        list(self.map(put, contents))
 
     def create(self, name: str, content: bytes) -> bool:
         with self._requesting():

@@ -3,7 +3,7 @@
 import hashlib
 import json
 import zlib
-from collections.abc import Collection, Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -92,15 +92,15 @@ class Store:
         rows = np.concatenate(parts)
         return rows if array.shape else rows.reshape(())
 
-    def read_dataset(self, names: Collection[str] | None = None) -> "xr.Dataset":
-        import xarray as xr  # a second to import, which `status` and `export` need not pay
+    def read_dataset(self) -> "xr.Dataset":
+        import xarray as xr  # slow to import, and `export` and `verify` have no need of it
 
+        contents = self._objects.map(self.read_array, self.arrays)
         variables = {
-            name: xr.Variable(array.dims, self.read_array(name), array.attrs)
-            for name, array in self.arrays.items()
-            if names is None or name in names
+            name: xr.Variable(array.dims, values, array.attrs)
+            for (name, array), values in zip(self.arrays.items(), contents, strict=True)
         }
-        coords = {name: variables.pop(name) for name in self.coordinates if name in variables}
+        coords = {name: variables.pop(name) for name in self.coordinates}
         return xr.Dataset(variables, coords, self.attrs)
 
     def check(self, checksum: str) -> None:

@@ -27,6 +27,8 @@ _LOCAL_CONFIG = {
 @contextmanager
 def dask_client(cluster: Cluster, *, is_small_job: bool) -> Iterator[Client]:
     """Local workers are processes, unless there is too little work to pay for starting them."""
+    # A stage's error is reported once, with its recording's name; Dask would log it as well.
+    logging.getLogger("distributed").setLevel(logging.CRITICAL)
     if cluster.scheduler:
         with _connect(cluster.scheduler) as client:
             _check_workers(client, cluster.scheduler)

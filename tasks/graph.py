@@ -35,7 +35,9 @@ class Reduced:
 
 
 def run_stage(stage: Callable[..., Any], *arguments: Any) -> Any:
-    _prepare_process()
+    _hold_blas_to_one_thread()
+    # Its text is kept with the result, and shown once for each recording.
+    warnings.simplefilter("ignore", AliasingWarning)
     return retrying(lambda: stage(*arguments))
 
 
@@ -101,7 +103,5 @@ def _file_spans(job: Job) -> list[Span]:
 
 
 @cache
-def _prepare_process() -> None:
+def _hold_blas_to_one_thread() -> None:
     threadpool_limits(1)  # the workers already use every core
-    # Its text is kept with the result, and shown once for each recording.
-    warnings.simplefilter("ignore", AliasingWarning)

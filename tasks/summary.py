@@ -1,7 +1,6 @@
 """How a run went."""
 
 import json
-from collections import defaultdict
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 
@@ -34,7 +33,7 @@ class Summary:
     waiting: list[str] = field(default_factory=list)
     failures: list[Failure] = field(default_factory=list)
     earlier_failures: list[Failure] = field(default_factory=list)
-    warnings: dict[str, list[str]] = field(default_factory=lambda: defaultdict(list))  # by text
+    warnings: dict[str, list[str]] = field(default_factory=dict)  # by text
 
     def add_all(self, outcomes: Iterable[Outcome]) -> None:
         for outcome in outcomes:
@@ -48,7 +47,7 @@ class Summary:
         if outcome.is_waiting:
             self.waiting.append(outcome.recording)
         for text in dict.fromkeys(outcome.warnings):
-            self.warnings[text].append(outcome.recording)
+            self.warnings.setdefault(text, []).append(outcome.recording)
 
     @property
     def headline(self) -> str:

@@ -34,7 +34,7 @@ def test_a_run_is_recorded_by_the_embedded_server(trial, archive, processes):
     with closing(sqlite3.connect(folder / "prefect.db")) as database:
         assert database.execute("select state_type from flow_run").fetchall() == [("FAILED",)]
         tasks = dict(database.execute("select name, state_type from task_run"))
-        ((artifact,),) = database.execute("select data from artifact")
+        ((artifact,),) = database.execute("select data from artifact where type = 'markdown'")
     assert tasks == dict.fromkeys(["plan", "recordings 1 to 3", "tidy", "summarise"], "COMPLETED")
     assert "failed: [red]bad.npy" in artifact
 
@@ -51,7 +51,7 @@ def test_a_configured_server_that_is_down_is_an_error(trial, archive, processes)
 def test_a_schedule_picks_up_new_files_and_never_overlaps_itself(tmp_path, archive, processes):
     trial, port = write_trial(tmp_path / "trial"), free_port()
     api = f"http://127.0.0.1:{port}/api"
-    words = ["schedule", trial, "--out", archive, "--every", 3, "--settle", 0, "--port", port]
+    words = ["schedule", trial, "--out", archive, "--every", 1, "--settle", 0, "--port", port]
     process = processes.start(*words)
     wait_for(lambda: "Serving" in process.output(), "the schedule", process)
 

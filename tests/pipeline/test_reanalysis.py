@@ -53,7 +53,7 @@ def test_other_settings_of_one_method_are_chosen_by_id(archive):
 def test_unusable_requests_change_nothing(archive):
     before = exported(archive)
     for words, cause in [
-        (["--method", "gsl"], "did you mean 'gls'"),
+        (["--method", "musik"], "did you mean 'music'"),
         (["--method", "gls", "--set", "overlap=0.5"], "overlap is built into the covariances"),
         (["--method", "gls", "--set", "n_source=2"], "did you mean analysis.n_sources"),
         (["--method", "gls", "--set", "options.gls.nonsense=1"], "nonsense"),

@@ -1,0 +1,107 @@
+"""`doaflow run` on 20 minutes of 16-channel audio, beside the loop that a user would write."""
+
+import shutil
+import tempfile
+import time
+from collections.abc import Iterator
+from pathlib import Path
+
+import harness
+import numpy as np
+import pipeline_harness as rig
+import pyroomacoustics
+import scipy.signal
+import soundfile
+
+from doaflow.storage import open_results
+
+SECONDS = 1200
+METHODS = ("gls", "auto")
+STAGES = ("checksum", "ingest", "reduce", "estimate")
+
+
+def loop(path: Path) -> np.ndarray:
+    """soundfile, SciPy's STFT and NormMUSIC on a grid of one degree, told the number of sources."""
+    finder = pyroomacoustics.doa.algorithms["NormMUSIC"](
+        np.stack([rig.POSITIONS, 0 * rig.POSITIONS]),
+        rig.RATE,
+        rig.FFT_SIZE,
+        c=rig.SPEED,
+        num_src=2,
+        azimuth=np.radians(np.arange(181)),
+    )
+    found = []
+    for block in soundfile.blocks(path, rig.RATE, dtype="float32"):
+        finder.locate_sources(
+            scipy.signal.stft(block.T, nperseg=rig.FFT_SIZE)[2], freq_range=rig.BAND
+        )
+        found.append(np.degrees(finder.azimuth_recon))
+    return np.array(found)
+
+
+def rms_error(azimuths: np.ndarray) -> str:
+    return f"{np.sqrt(np.mean((np.sort(azimuths[:, :2]) - rig.AZIMUTHS) ** 2)):.3f}"
+
+
+def whole_commands(trial: Path, archive: Path) -> Iterator[list[str]]:
+    start = time.perf_counter()
+    found = loop(trial.with_name("0.wav"))
+    baseline = time.perf_counter() - start
+    yield ["the loop", f"{baseline:.1f}", "", "", "", rms_error(found)]
+    for method in METHODS:
+        seconds = []
+        for workers in (1, 2):
+            shutil.rmtree(archive, ignore_errors=True)
+            flags = ["--method", method, "--workers", workers, "--no-prefect"]
+            seconds.append(rig.run(trial, archive, *flags).seconds)
+        one, two = seconds
+        error = rms_error(open_results(archive)["azimuth"].values)
+        yield [
+            method,
+            f"{one:.1f}",
+            f"{two:.1f}",
+            f"{two / baseline:.2f}",
+            f"{one / two:.2f}",
+            error,
+        ]
+
+
+def shares(trial: Path, archive: Path) -> Iterator[list[str]]:
+    for method in METHODS:
+        shutil.rmtree(archive)
+        spent = rig.stage_seconds(trial, archive, method)
+        total = sum(spent.values())
+        parts = [spent[stage] for stage in STAGES]
+        parts.append(total - sum(parts))
+        yield [method, *(f"{1000 * part / SECONDS:.2f} ({part / total:.0%})" for part in parts)]
+
+
+def sizes(trial: Path, archive: Path) -> Iterator[list[str]]:
+    recorded = trial.with_name("0.wav").stat().st_size
+    for stage in ("samples", "covariances", "results"):
+        size = sum(path.stat().st_size for path in (archive / stage).rglob("*") if path.is_file())
+        yield [stage, f"{size / 1e6:.0f}", f"{size / recorded:.2%}"]
+
+
+def main() -> None:
+    with tempfile.TemporaryDirectory() as scratch:
+        folder = Path(scratch)
+        short = rig.write_trial(folder / "short", 2)
+        for method in METHODS:  # compiles the kernels, if that is still to do
+            rig.stage_seconds(short, folder / "warm", method)
+        trial, archive = rig.write_trial(folder / "trial", SECONDS), folder / "archive"
+        header = [
+            "",
+            "one worker, s",
+            "two workers, s",
+            "of the loop's time",
+            "speed-up",
+            "RMS error, °",
+        ]
+        harness.print_table(header, whole_commands(trial, archive))
+        harness.print_table(["ms a block", *STAGES, "open and commit"], shares(trial, archive))
+        harness.print_table(["stores", "MB", "of the recording"], sizes(trial, archive))
+
+
+if __name__ == "__main__":
+    main()
