@@ -26,13 +26,13 @@ def _estimate(group: Subspace, grid: Grid, loading: float | None) -> tuple[Reals
     values, manifold = group.values, group.manifold
     sensors = values.shape[2]
     rank = int(min(group.n_snapshots, sensors))
-    noise = values[..., min(group.count, rank - 1) : rank].mean(axis=2, keepdims=True)
+    noise = values[..., min(group.n_sources, rank - 1) : rank].mean(axis=2, keepdims=True)
     default = noise * sensors / group.n_snapshots
     loaded = values + (default if loading is None else loading) + LEAST_NOISE
     least = loaded[..., -1:]
     beams = group.vectors * np.sqrt(1 - least / loaded)[..., None, :]
     spectra = np.exp(np.log(least).mean(axis=1)) / mean_nulls(manifold, grid, beams)
-    counts = np.full(len(values), group.count)
+    counts = np.full(len(values), group.n_sources)
     return highest_summits(manifold, grid, beams, spectra, counts, True), spectra
 
 

@@ -25,7 +25,7 @@ class MusicOptions(GridOptions, SmoothingOptions):
 def music_points(group: Subspace) -> Reals:
     """(blocks, K, 3)."""
     signal, manifold = _signal(group), group.manifold
-    points = music_peaks(manifold, signal, np.full(len(signal), group.count))
+    points = music_peaks(manifold, signal, np.full(len(signal), group.n_sources))
     if signal.shape[1] > 1:
         # Those are the peaks of the bins' plain sum. They stand where their better places collide.
         for beams, found in zip(signal, points, strict=True):
@@ -38,8 +38,8 @@ def music_points(group: Subspace) -> Reals:
 
 def _signal(group: Subspace) -> Complexes:
     # Eigenvectors beyond the rank of the data are arbitrary.
-    return group.vectors[..., : group.count] * (
-        group.values[..., None, : group.count] > NOISE_FLOOR
+    return group.vectors[..., : group.n_sources] * (
+        group.values[..., None, : group.n_sources] > NOISE_FLOOR
     )
 
 

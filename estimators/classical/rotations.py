@@ -26,14 +26,14 @@ def from_phase_steps(steps_of: PhaseSteps) -> Callable[[Problem, SmoothingOption
 
     def estimate(group: Subspace) -> tuple[Reals, None]:
         blocks, bins, sensors = group.values.shape
-        points = np.zeros((blocks, group.count, 3))
-        if group.count:
+        points = np.zeros((blocks, group.n_sources, 3))
+        if group.n_sources:
             space = group.manifold.space
             along = space.coordinates[:, 0]
             widest = space.scales * np.ptp(along) / (sensors - 1)
-            signal = group.vectors[..., np.argsort(along), : group.count]
-            steps = steps_of(signal.reshape(-1, sensors, group.count), np.tile(widest, blocks))
-            steps = steps.reshape(blocks, bins, group.count)
+            signal = group.vectors[..., np.argsort(along), : group.n_sources]
+            steps = steps_of(signal.reshape(-1, sensors, group.n_sources), np.tile(widest, blocks))
+            steps = steps.reshape(blocks, bins, group.n_sources)
             cosines = steps[:, 0] / widest if bins == 1 else _joint(group, signal, steps, widest)
             points[..., 0] = np.clip(cosines, -1, 1)
             points[np.isnan(cosines)] = np.nan

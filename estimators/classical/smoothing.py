@@ -6,12 +6,12 @@ at the price of some aperture. They need a uniform line.
 
 import math
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from pydantic import Field
 
-from ..arrays import Complexes, Integers, Reals
+from ..arrays import Complexes, Flags, Integers, Reals
 from ..grid import Grid
 from ..manifold import Manifold
 from ..method import Options
@@ -29,7 +29,7 @@ class Subspace(NamedTuple):
     """Blocks with the same number of sources and the same smoothing."""
 
     blocks: Integers
-    count: int
+    n_sources: int
     manifold: Manifold
     """The sensors that the vectors belong to."""
     values: Reals
@@ -73,7 +73,7 @@ def subspaces(problem: Problem, options: SmoothingOptions) -> Iterator[Subspace]
 def by_subspace(
     problem: Problem,
     options: SmoothingOptions,
-    estimate: Callable[[Subspace], tuple[Reals, Any]],
+    estimate: Callable[[Subspace], tuple[Reals, Reals | None]],
     grid: Grid | None = None,
 ) -> Solution:
     """Gather each group's points (blocks, count, 3) and, given a grid, its spectra over it."""
@@ -88,7 +88,7 @@ def by_subspace(
     return Solution(lambda counts: points, np.ones(blocks, bool), grid=grid, spectrum=spectrum)
 
 
-def _lacks_rank(problem: Problem) -> np.ndarray:
+def _lacks_rank(problem: Problem) -> Flags:
     """The blocks whose K-th eigenvalue is, in every bin, no more than noise would give."""
     values, counts, length = problem.eigenpairs[0], problem.counts, problem.n_snapshots
     sensors = values.shape[-1]
@@ -106,7 +106,7 @@ def _smoothed(
     order = np.argsort(problem.manifold.space.coordinates[:, 0])
     whole = problem.covariance[blocks][..., order[:, None], order]
     shifts = line.n_sensors - size + 1
-    mean = sum(whole[..., at : at + size, at : at + size] for at in range(shifts)) / shifts
+    mean = np.mean([whole[..., at : at + size, at : at + size] for at in range(shifts)], axis=0)
     if backward:
         mean = (mean + mean[..., ::-1, ::-1].conj()) / 2
     looks = problem.n_snapshots * shifts * (1 + backward)

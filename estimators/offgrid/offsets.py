@@ -46,8 +46,8 @@ class Anchors:
 
     def subset(self, indexes: Integers) -> "Anchors":
         linear = self.linear and (self.linear[0].take(indexes, 1), self.linear[1].take(indexes, 1))
-        parts = (part[indexes] for part in (self.angles, self.lower, self.upper))
-        return Anchors(self.manifold, *parts, linear)
+        lower, upper = self.lower[indexes], self.upper[indexes]
+        return Anchors(self.manifold, self.angles[indexes], lower, upper, linear)
 
     def unbounded(self) -> "Anchors":
         far = np.full(len(self.angles), math.inf)
@@ -138,4 +138,4 @@ def _rates(manifold: Manifold, angles: Reals) -> Complexes:
     """b / a, (bins, k, M)."""
     space = manifold.space
     axes = _points(manifold, np.ones(len(angles)) if manifold.is_line else angles + np.pi / 2)
-    return 1j * space.scales[:, None, None] * (axes @ space.coordinates.T)
+    return np.multiply.outer(1j * space.scales, axes @ space.coordinates.T)

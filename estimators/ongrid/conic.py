@@ -47,5 +47,5 @@ def solve_conic(
     if problem.status not in cvxpy.settings.SOLUTION_PRESENT:
         return ConicOptimum(np.zeros((bins, size, data.shape[2]), complex), np.nan, False)
     kept = np.repeat(norms.value > _ZERO_ROW * norms.value.max(), width)
-    rows = np.stack([x.value for x in unknowns]) * kept[:, None]
+    rows = np.array([x.value for x in unknowns]) * kept[:, None]
     return ConicOptimum(rows, problem.value, problem.status == cvxpy.OPTIMAL)

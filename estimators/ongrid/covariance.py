@@ -58,7 +58,7 @@ class CovarianceModel:
         discount[-self.n_levels :] = _NOISE_DISCOUNT * costs[-self.n_levels :]
         program = Program(atoms, neighbours, data, costs - discount, self.noise_index, LEAST_NOISE)
         best = minimise(program, start, TIGHT)
-        return best._replace(value=best.value + discount @ best.x)
+        return best._replace(value=best.value + float(discount @ best.x))
 
     def fit(self, dictionary: Dictionary, x: Reals, objective: float, converged: bool) -> Fit:
         powers, data = self.powers(x), self.block.data

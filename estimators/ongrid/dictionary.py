@@ -53,7 +53,7 @@ class Dictionary:
     def refined(self, centres: Reals, level: int) -> "Dictionary":
         """With a patch around each centre, a third as coarse and as wide at each `level` from 1."""
         space = self.grid.manifold.space
-        reach = np.arange(-2 * _REFINEMENT_FACTOR, 2 * _REFINEMENT_FACTOR + 1)
+        reach = np.arange(-2.0 * _REFINEMENT_FACTOR, 2 * _REFINEMENT_FACTOR + 1)
         steps = np.stack(np.meshgrid(*[reach] * space.dimension), -1).reshape(-1, space.dimension)
         steps = np.tile(steps * self.spacing / _REFINEMENT_FACTOR**level, (len(centres), 1))
         patches = moved(space, centres.repeat(len(reach) ** space.dimension, 0), steps.ravel())

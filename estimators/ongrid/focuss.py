@@ -17,7 +17,7 @@ from ..method import ANY_SEARCH, Method
 from .blocks import LEAST_NOISE, Block, Fit, OnGridOptions, fit_of_weights, on_grid
 from .descent import NEGLIGIBLE, Update, descend
 from .dictionary import Dictionary
-from .lasso import Lasso
+from .lasso import Lasso, Rows
 from .step import reweighted_step
 
 # The weakest row that survives, over the noise's amplitude. Rows near it shrink by half or more.
@@ -58,10 +58,10 @@ def threshold_level(block: Block, q: float) -> float:
     return max(sensors * (1 - q) ** (1 - q) * (amplitude / (2 - q)) ** (2 - q), LEAST_NOISE)
 
 
-def convex_start(block: Block, dictionary: Dictionary, exact: bool = False) -> Reals:
-    """The row norms of the ℓ2,1 solution."""
+def convex_start(block: Block, dictionary: Dictionary, exact: bool = False) -> Rows:
+    """The ℓ2,1 solution."""
     lasso = Lasso(dictionary.atoms, dictionary.grid.neighbours, block.data)
-    return (lasso.exact() if exact else lasso.penalised(block.noise_norm)).norms
+    return lasso.exact() if exact else lasso.penalised(block.noise_norm)
 
 
 def _fit(block: Block, dictionary: Dictionary, options: FocussOptions) -> Fit:
@@ -70,11 +70,12 @@ def _fit(block: Block, dictionary: Dictionary, options: FocussOptions) -> Fit:
     least_gain = 1e-4 * penalty
     if not exact:
         least_gain = max(least_gain, block.least_gain * block.noise.mean() / 2)
-    start = convex_start(block, dictionary, exact) ** (2 - q)
-    best = descend(focuss_update(dictionary.atoms, data, q, penalty), start, least_gain)
+    start = convex_start(block, dictionary, exact)
+    update = focuss_update(dictionary.atoms, data, q, penalty)
+    best = descend(update, start.norms ** (2 - q), least_gain)
     objective = best.objective / penalty if exact else best.objective
-    noise = block.even(penalty * q)
-    return fit_of_weights(dictionary, data, best.weights, noise, objective, best.converged)
+    noise, converged = block.even(penalty * q), start.converged and best.converged
+    return fit_of_weights(dictionary, data, best.weights, noise, objective, converged)
 
 
 METHOD = Method(

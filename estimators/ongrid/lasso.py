@@ -13,8 +13,10 @@ import numpy as np
 from ..arrays import Complexes, Integers, Reals
 from .newton import ACCEPTABLE, TIGHT, Optimum, Program, minimise
 
-# The λ that stands for 0, on data of unit power: AX then equals Y to about seven digits.
+# The λ that stands for 0, on data of unit power.
 LEAST_PENALTY = 1e-7
+# A larger share of Y left over means that the atoms cannot draw it.
+_EQUAL = 1e-4
 _NO_NOISE = np.empty((0, 0), np.int64)
 _MOST_SEARCH_STEPS = 60
 
@@ -45,7 +47,8 @@ class Lasso(NamedTuple):
     def exact(self) -> Rows:
         """min ‖X‖₂,₁ subject to AX = Y."""
         best = self._optimum(LEAST_PENALTY, None)
-        return Rows(best.x, LEAST_PENALTY, best.value / 2, best.gap < ACCEPTABLE)
+        is_met = LEAST_PENALTY * np.linalg.norm(best.dual) < _EQUAL * np.linalg.norm(self.data)
+        return Rows(best.x, LEAST_PENALTY, best.value / 2, bool(is_met) and best.gap < ACCEPTABLE)
 
     def square_root(self, weight: float) -> Rows:
         """min τ‖X‖₂,₁ + ‖Y − AX‖: the residual is one more row, so λ is one more weight."""

@@ -48,7 +48,7 @@ def strongest_sources(
     kept = np.argsort(-powers)[: min(max(_MOST_ROWS, 8 * count), np.count_nonzero(powers))]
     points, rows = points[kept], rows[kept]
     if rows.shape[1] > 2 * len(rows) > 0:
-        rows = np.linalg.qr(rows.T, mode="r").T
+        rows = np.transpose(np.linalg.qr(rows.T, mode="r"))
     moments = np.zeros((len(rows), 1 + len(metric.to_phase), rows.shape[1]), complex)
     moments[:, 0] = rows
     powers = _merge(metric, 1.5 * spacing, points, moments, count)
@@ -97,7 +97,7 @@ def _merge(metric: Metric, reach: float, points: Reals, moments: Complexes, coun
         for axis in range(3):
             points[keep, axis] += share * (points[lose, axis] - points[keep, axis])
         for order in range(len(joint)):
-            for column in range(joint.shape[1]):
+            for column in range(moments.shape[2]):
                 moments[keep, order, column] = joint[order, column]
         powers[keep] = costs[keep, keep] = max(energy(joint[0]), 1e-300)
         for other in range(size):

@@ -7,7 +7,7 @@ It starts from the delay-and-sum spectrum and moves every power, and likewise th
     pₙ ← pₙ·√(aₙᴴR⁻¹R̃R⁻¹aₙ / aₙᴴR⁻¹aₙ)
 
 This has the fixed points of expectation–maximisation, never raises the cost either, and needs far
-fewer steps.
+fewer steps. A power that has faded is dropped, which makes the later steps cheap.
 """
 
 import math

@@ -2,7 +2,13 @@
 
     M·L·log η + ‖Y − AX‖²/η + (2/q)·Σₙ‖Xₙ‖^q
 
-by turns of a reweighted step, with pₙ = ‖Xₙ‖^(2−q) and σ = η, and of η = ‖Y − AX‖²/(M·L).
+by turns of a reweighted step, with pₙ = ‖Xₙ‖^(2−q) and σ = η, and of η = ‖Y − AX‖²/(M·L). They
+start from the ℓ2,1 solution. Each bin of a band has its own η. Two choices make it well posed:
+
+- The prior depends on the unit of X. The unit is the one in which a row survives if it stands out
+  of the noise, as in `focuss`; `prior` is the weight that this gives the last term.
+- With more atoms than sensors the objective falls without end as η → 0, so η stays above half the
+  estimated noise.
 """
 
 import numpy as np
@@ -46,7 +52,7 @@ def slim_update(
 def _fit(block: Block, dictionary: Dictionary, options: SlimOptions) -> Fit:
     q, data, size = options.q, block.data, len(dictionary.grid.points)
     prior = threshold_level(block, q) / block.noise.mean()
-    start = np.append(convex_start(block, dictionary) ** (2 - q), block.noise)
+    start = np.append(convex_start(block, dictionary).norms ** (2 - q), block.noise)
     update = slim_update(dictionary.atoms, data, q, prior, block.noise / 2)
     best = descend(update, start, max(block.least_gain, 2e-4 * prior))
     noise = block.even(prior * best.weights[size:])

@@ -127,8 +127,8 @@ def leverages(atoms: Complexes, whitener: Complexes) -> Reals:
 def noise_of(levels: Reals, noise_index: Integers, floor: float) -> Reals:
     """The noise (bins, M), where `noise_index` says which of the `levels` each sensor has."""
     noise = np.empty(noise_index.shape)
-    for band in range(noise.shape[0]):
-        for sensor in range(noise.shape[1]):
+    for band in range(len(noise_index)):
+        for sensor in range(noise_index.shape[1]):
             noise[band, sensor] = levels[noise_index[band, sensor]] + floor
     return noise
 
