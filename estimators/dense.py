@@ -7,6 +7,9 @@ import numpy as np
 from .arrays import Complexes, Reals
 from .compiled import kernel
 
+# The number of multiplications from which a BLAS call is faster than a loop.
+_BLAS_PAYS = 150
+
 
 @kernel
 def squared(value: complex) -> float:
@@ -34,9 +37,15 @@ def adjoint(matrix: Complexes) -> Complexes:
 @kernel
 def product(left: Complexes, right: Complexes) -> Complexes:
     """left·right, for contiguous matrices that may be empty."""
-    if left.size == 0 or right.size == 0:
-        return np.zeros((left.shape[0], right.shape[1]), np.complex128)
-    return np.dot(left, right)
+    if left.size * right.shape[1] > _BLAS_PAYS:
+        return np.dot(left, right)
+    result = np.zeros((left.shape[0], right.shape[1]), np.complex128)
+    for row in range(left.shape[0]):
+        for inner in range(left.shape[1]):
+            weight = left[row, inner]
+            for column in range(right.shape[1]):
+                result[row, column] += weight * right[inner, column]
+    return result
 
 
 @kernel

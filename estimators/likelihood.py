@@ -33,8 +33,8 @@ from .problem import NOISE_FLOOR
 from .space import Space, least_separation, moved, phase, steering, tangents
 
 _MOST_STEPS = 40
-# Stop within about 0.03 standard deviations of the optimum.
-_LEAST_GAIN = 5e-4
+# In log-likelihood: a step of a fifth of a deviation needs no check, and a gain of 0.001 is none.
+_SURE_GAIN, _LEAST_GAIN = 0.04, 1e-3
 # In RMS phase: the longest step, and how close two sources may come.
 _LONGEST_STEP, _CLOSEST_PAIR = 0.7, 0.005
 
@@ -182,10 +182,11 @@ def maximise(space: Space, data: Data, start: Reals) -> tuple[Reals, float]:
             limit = min(reach, 1.0) * _LONGEST_STEP / max(space.sharpness, 2.0)
             step[index] = min(max(reach * step[index], -limit), limit)
             promise += step[index] * descent[index]
-        if not abs(promise) * data.n_snapshots > _LEAST_GAIN:
-            break
         trial = moved(space, points, step)
-        if least_separation(space, trial) < _CLOSEST_PAIR:
+        apart = least_separation(space, trial) >= _CLOSEST_PAIR
+        if not abs(promise) * data.n_snapshots > _SURE_GAIN:
+            return (trial if apart and promise >= 0 else points), cost
+        if not apart:
             reach /= 3
             continue
         trial_cost, trial_descent, trial_information = _evaluate(space, data, trial)

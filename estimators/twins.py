@@ -18,7 +18,7 @@ _TWIN_SIMILARITY, _TWIN_LOSS = 0.9, 5.0
 
 
 def have_twins(manifold: Manifold, points: Reals, evidence: Reals) -> Flags:
-    """For each block of `points` (blocks, K, 3), given the `evidence` (blocks, bins, K) for them."""
+    """Per block of `points` (blocks, K, 3), given the `evidence` (blocks, bins, K) for them."""
     grid = search_grid(manifold)
     return _have_twins(manifold.space, grid.table, grid.points, grid.neighbours, points, evidence)
 

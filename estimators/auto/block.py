@@ -78,7 +78,12 @@ class Model:
     @cached_property
     def promise(self) -> float:
         """The evidence for the candidate against sampling noise alone."""
-        return self._plain_evidence(best_shares(self.space, self._leftover[0], self.candidate))
+        return self._plain_evidence(self.candidate_share)
+
+    @cached_property
+    def candidate_share(self) -> Reals:
+        """The share of the residual that lies along the candidate, in each bin."""
+        return best_shares(self.space, self._leftover[0], self.candidate)
 
     @cached_property
     def misfit(self) -> tuple[Reals, Reals]:
@@ -123,10 +128,9 @@ class Model:
         first, second = np.unravel_index(np.argmax(overlaps), overlaps.shape)
         return (int(first), int(second)) if overlaps[first, second] > 1 else None
 
-    @property
-    def newest_is_weakest(self) -> bool:
-        """Whether the likelihood would miss the last source least, the others staying put."""
-        return _least_missed(self.space, self.data, self.points) == len(self) - 1
+    def hides_better_than(self, smaller: "Model") -> bool:
+        """Whether leaving out one source may give a better set than `smaller`, which it grew from."""
+        return _may_improve(self.space, self.data, self.points, smaller.points)
 
     def cost(self, points: Reals) -> float:
         """Minus the log-likelihood of any `points` in this model's noise."""
@@ -220,12 +224,12 @@ class Model:
 
 
 @kernel
-def _least_missed(space: Space, data: Data, points: Reals) -> int:
-    others, weakest, least = points[1:].copy(), 0, math.inf
-    for index in range(len(points)):
-        cost = total_cost(space, data, others)
-        if cost < least:
-            weakest, least = index, cost
-        if index < len(others):
-            assign(others[index], points[index])
-    return weakest
+def _may_improve(space: Space, data: Data, points: Reals, smaller: Reals) -> bool:
+    """Whether an older source is missed least, or the older ones have found better places."""
+    others = points[:-1].copy()
+    without_newest = total_cost(space, data, others)
+    for index in range(len(others) - 1, -1, -1):
+        assign(others[index], points[index + 1])
+        if total_cost(space, data, others) < without_newest:
+            return True
+    return (total_cost(space, data, smaller) - without_newest) * data.n_snapshots > 1

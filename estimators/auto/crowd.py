@@ -10,13 +10,13 @@ from scipy.special import fdtrc
 
 from ..arrays import Complexes, Reals
 from ..capacity import most_uncorrelated_sources
-from ..grid import search_grid
 from ..manifold import Manifold
 from ..uncorrelated import UncorrelatedFit, fit_uncorrelated, power_scores
 
-_START_DENSITY, _START_ROUNDS = 2.0, 60
 # The misfit is judged on at least this many degrees of freedom.
 _LEAST_FREEDOM = 4
+# A crowded fit can stall short of its optimum, so pruning goes on past this many worse ones.
+_PATIENCE = 2
 
 
 def fit_crowd(
@@ -24,23 +24,26 @@ def fit_crowd(
     covariance: Complexes,
     n_snapshots: float,
     false_alarm: float,
+    start: Reals,
     count: int | None = None,
 ) -> Reals:
-    """The sources in one block (bins, M, M): `count` of them, or those that pass the test."""
+    """Of the `start` points in one block (bins, M, M): `count`, or those that pass the test."""
     sensors, per_source = manifold.n_sensors, manifold.space.dimension + 1
     most = min(most_uncorrelated_sources(manifold), (sensors**2 - 1 - _LEAST_FREEDOM) // per_source)
-    start = _sparse_start(manifold, covariance, max(most, count or 0))
-    fit = fit_uncorrelated(manifold, covariance, n_snapshots, start)
+    fit = fit_uncorrelated(manifold, covariance, n_snapshots, start[: max(most, count or 0)])
     # Noise gets about one chance in each beam.
     level = false_alarm / math.prod(1 + 3 * manifold.space.extents)
+    fits = [fit]
     while len(fit.points) > (count or 1):
         rest = np.delete(fit.points, np.argmin(power_scores(manifold, fit)), axis=0)
-        smaller = fit_uncorrelated(manifold, covariance, n_snapshots, rest)
-        freedom = sensors**2 - 1 - per_source * len(fit.points)
-        if count is None and _chance(smaller, fit, n_snapshots, freedom) < level:
+        fit = fit_uncorrelated(manifold, covariance, n_snapshots, rest)
+        freedom = sensors**2 - 1 - per_source * len(fits[-1].points)
+        dropped = len(fits[-1].points) - len(fit.points)
+        if count or _chance(fit, fits[-1], n_snapshots, freedom) > level**dropped:
+            fits.append(fit)
+        elif dropped > _PATIENCE:
             break
-        fit = smaller
-    return fit.points
+    return fits[-1].points
 
 
 def _chance(
@@ -50,20 +53,3 @@ def _chance(
     dispersion = max(n_snapshots * np.sum(np.abs(larger.error) ** 2) / freedom, 1 + 1e-3)
     lead = max(2 * n_snapshots * (smaller.cost - larger.cost), 0.0)
     return float(fdtrc(1, freedom * (dispersion / (dispersion - 1)) ** 2, lead / dispersion)) / 2
-
-
-def _sparse_start(manifold: Manifold, covariance: Complexes, count: int) -> Reals:
-    """The peaks of a sparse spectrum: the same likelihood, over the powers on a grid."""
-    grid = search_grid(manifold, _START_DENSITY)
-    atoms, identity = manifold.steering(grid.points), np.eye(manifold.n_sensors)
-    powers = np.full((len(atoms), 1, len(grid.points)), 1 / len(grid.points))
-    noise = np.full((len(atoms), 1, 1), 0.1)
-    for _ in range(_START_ROUNDS):
-        inverse = np.linalg.inv((atoms * powers) @ atoms.conj().swapaxes(1, 2) + noise * identity)
-        seen = inverse @ covariance @ inverse
-        beams = [np.sum(atoms.conj() * (matrix @ atoms), axis=1).real for matrix in (seen, inverse)]
-        powers *= (beams[0] / beams[1])[:, None]
-        traces = [np.trace(matrix, 0, 1, 2).real[:, None, None] for matrix in (seen, inverse)]
-        noise = np.maximum(noise * traces[0] / traces[1], 1e-8)
-    peaks = grid.peaks(powers.sum(axis=0), count)[0]
-    return grid.points[peaks[peaks >= 0]]

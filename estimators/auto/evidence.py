@@ -145,7 +145,7 @@ def _unit_eigenvalues(residual: Complexes, dimension: int) -> Reals:
 
 @kernel
 def _window_misfit(first: int, stop: int, distance: Reals, freedom: Reals) -> tuple[float, float]:
-    """The expected and the seen misfit per bin. A few bins can fit by luck, so the band counts too."""
+    """Expected and seen misfit per bin. A few bins can fit by luck, so the band counts too."""
     expected = freedom[first:stop].mean()
     excess = max(distance[first:stop].mean() - expected, distance.mean() - freedom.mean())
     return expected, expected + excess

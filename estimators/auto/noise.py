@@ -24,6 +24,8 @@ from .leftover import Band, fit_wide_sources
 _MOST_ROUNDS = 6
 # A departure from white noise is modelled once it is this many deviations strong.
 _CLEAR = 3.0
+# The share of the misfit that a residual of rank one would have.
+_LONE_WAVE = 0.6
 # No sensor is trusted more than this many times the typical one: a dead one looks noiseless too.
 _QUIETEST = 30.0
 
@@ -50,12 +52,14 @@ def fit_noise(
     if dimension < 2:
         return data
     levels, diffuse = np.ones((bins, sensors)), np.zeros(bins)
+    misfit = plain_misfit = 0.0
     for _ in range(_MOST_ROUNDS):
         ratios, trends = np.ones((bins, sensors)), np.zeros((len(fields), bins, 3))
         misfit = 0.0
         for index in range(bins):
             fit = fit_wide_sources(space, band, data, index, points)
             misfit += _measure(data, index, fit, fields, field, ratios, trends)
+        plain_misfit = plain_misfit if len(data.whitener) else misfit
         if field < 0:
             field = _clearest_field(trends, length, redundancy)
         least = max(0.3 * bins, worthwhile * misfit)
@@ -66,7 +70,11 @@ def fit_noise(
         if not changed:
             break
         data = whiten(raw.factor, _whitener(levels, diffuse, fields[max(field, 0)]), length)
-    return data
+    # A lone wave, or coherent ones with their standing pattern, fits no shape of noise. Whitening
+    # for it would only distort the search.
+    lone_wave = misfit > _LONE_WAVE * bins * length * dimension * (dimension - 1)
+    futile = not diffuse.any() and misfit > (1 - worthwhile) * plain_misfit
+    return raw if worthwhile > 0 and (lone_wave or futile) else data
 
 
 @kernel

@@ -2,16 +2,21 @@
 
 import math
 
+from ..arrays import Reals
 from ..space import band_looks
 from .block import Block, Model
 from .evidence import evident_rank
 
 # Sources mask each other, so the search goes on past this many that fail the test.
 _PATIENCE = 2
+# How many may mask each other completely: this many, or a quarter of the sensors.
+_MOST_MASKED = 6
 # A candidate is worth fitting if noise would match it less often than this many false alarms.
 _WORTH_FITTING = 30
 # A set replaces another of its size if its log-likelihood is higher by this much.
 _BETTER = 0.5
+# A second search gives noise a second chance, so its sources are held to a stricter level.
+_RESTART_PRICE = 10
 # In independent views, as `band_looks` counts them.
 _WIDE_BAND = 1.5
 
@@ -22,9 +27,7 @@ def count_and_place(block: Block, false_alarm: float, most: int) -> Model:
     expected = evident_rank(block.eigenvalues, block.band.n_snapshots)  # tried even if some fail
     worth = needed - math.log(_WORTH_FITTING)
     bins, sensors = block.eigenvalues.shape
-    # Without the snapshots to show a rank, only trying tells whether more sources hide.
-    blind = block.band.n_snapshots * bins < sensors
-    patience = max(_PATIENCE, sensors // 4) if blind else _PATIENCE
+    few_snapshots = block.band.n_snapshots * bins < sensors
     path, passed = _first_steps(block, needed), {0: True}
 
     def passes(size: int) -> bool:
@@ -48,7 +51,9 @@ def count_and_place(block: Block, false_alarm: float, most: int) -> Model:
             # Only noise that is not white can account for the gap without more sources.
             if len(path[-1].data.whitener) and path[-1].promise < worth and path[-1].fits:
                 break
-        elif (not blind and path[-1].promise < worth) or size - largest(size) > patience:
+        elif path[-1].promise < worth and not few_snapshots:
+            break
+        elif not _may_hide_more(path[-1], size - largest(size), worth):
             break
         _extend(path)
         for outdated in range(len(path) - 1, size + 2):
@@ -76,6 +81,24 @@ def place(block: Block, false_alarm: float, count: int, most: int) -> Model:
     return model
 
 
+def restarted(model: Model, start: Reals, false_alarm: float, count: int | None) -> Model:
+    """The sources that grow out of other `start` points, if they are better than `model`'s."""
+    rival = model.block.fit(start, model.block.raw)
+    if count is None:
+        rival = _pruned(rival, -math.log(false_alarm / _RESTART_PRICE))
+    else:
+        while len(rival) != count:
+            rival = rival.shrunk() if len(rival) > count else rival.grown()
+    if len(rival) == len(model):
+        return rival if rival.cost(rival.points) < rival.cost(model.points) - _BETTER else model
+    if rival.fits != model.fits:
+        return rival if rival.fits else model
+    if rival.fits:
+        return min(model, rival, key=len)
+    rank = evident_rank(model.block.eigenvalues, model.data.n_snapshots)
+    return rival if len(model) < len(rival) <= rank else model
+
+
 def _first_steps(block: Block, needed: float) -> list[Model]:
     """No source, or in a wide band the first one too, which shows the sensors' gains."""
     empty = block.empty()
@@ -88,13 +111,26 @@ def _first_steps(block: Block, needed: float) -> list[Model]:
 def _extend(path: list[Model]) -> None:
     """Add a source to the best set of each size so far, or go back to a better smaller set."""
     model = path[-1].grown()
-    while len(model) > 1 and not model.newest_is_weakest and not model.blurred_pair:
+    while len(model) > 1 and model.hides_better_than(path[-1]) and not model.blurred_pair:
         smaller = model.shrunk()
         if model.cost(smaller.points) > model.cost(path[-1].points) - _BETTER:
             break
         model = smaller
         path.pop()
     path.append(model)
+
+
+def _may_hide_more(model: Model, failures: int, worth: float) -> bool:
+    """Whether to go on after some sources have failed the test.
+
+    Equal sources mask each other when the eigenvalues cannot show them: with few snapshots, or
+    when they are coherent. If j of them are left, the candidate holds about 1/j of the residual.
+    """
+    if failures <= _PATIENCE and model.promise >= worth:
+        return True
+    bins, sensors = model.block.eigenvalues.shape
+    left = max(sensors / 4, _MOST_MASKED) - failures
+    return bins == 1 and model.candidate_share[0] * left > 0.8
 
 
 def _is_source(path: list[Model], size: int, needed: float) -> bool:
@@ -104,7 +140,7 @@ def _is_source(path: list[Model], size: int, needed: float) -> bool:
 
 
 def _pruned(model: Model, needed: float) -> Model:
-    """Make each blurred pair one source, and drop those that fail the test beside all the others."""
+    """Make each blurred pair one source, and drop those that fail the test beside the others."""
     while len(model):
         if model.blurred_pair:
             model = model.shrunk()
