@@ -1,5 +1,7 @@
 """The heading log of a towed or turning array."""
 
+import hashlib
+
 import numpy as np
 from pydantic import BaseModel, ConfigDict
 
@@ -27,6 +29,15 @@ class HeadingLog(BaseModel):
     origin_ns: int | None
     seconds: tuple[float, ...]
     headings: tuple[float, ...]
+
+    def summary(self) -> dict[str, object]:
+        """Stands for the log in provenance, where a long one would outweigh the results."""
+        digest = hashlib.sha256(np.array([self.seconds, self.headings], "<f8").tobytes())
+        return {
+            "origin_ns": self.origin_ns,
+            "rows": len(self.seconds),
+            "sha256": digest.hexdigest(),
+        }
 
     def over(
         self, start_ns: int | None, starts: np.ndarray, ends: np.ndarray
@@ -61,6 +72,13 @@ def read_heading_log(data: bytes) -> HeadingLog:
         seconds = table.numbers("time", {"s": 1.0, "ms": 1e-3, "utc": 1.0})
         if min(seconds) > _POSIX_FROM:
             origin = 0
+        elif (
+            not table.units["time"] and min(seconds) > 25_000 and np.ptp(seconds) < len(cells) / 100
+        ):
+            raise Fault(
+                f"line {cells[0][0]}: {cells[0][1]} looks like a spreadsheet's count of days; "
+                "write times as 2024-01-31T12:00:00Z, or head seconds 'time (s)'"
+            )
     else:
         times = []
         for line, cell in cells:

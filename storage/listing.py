@@ -55,8 +55,8 @@ def expand(pattern: str, folder: Path) -> Listing:
     found: Listing = {}
     for path in _walk(str(root), Path(target).relative_to(root).parts):
         try:
-            if os.path.isfile(path):
-                found[path] = (SourceFile.local(path),)
+            if os.path.isfile(path) or path.endswith(os.sep):
+                found[os.path.abspath(path)] = (SourceFile.local(path),)
             elif any(os.path.isfile(os.path.join(path, name)) for name in _ZARR_MARKERS):
                 members = sorted(filter(Path.is_file, Path(path).rglob("*")))
                 found[path] = tuple(map(SourceFile.local, members))
@@ -77,8 +77,13 @@ def _walk(path: str, parts: tuple[str, ...]) -> Iterator[str]:
     elif os.path.lexists(exact := os.path.join(path, parts[0])):
         yield from _walk(exact, parts[1:])
     elif os.path.isdir(path):
-        with os.scandir(path) as scan:
-            entries = list(scan)
+        try:
+            with os.scandir(path) as scan:
+                entries = list(scan)
+        except PermissionError:
+            # Listed as if it were a file, it fails alone and is reported when it is opened.
+            yield path + os.sep
+            return
         if parts[0] == "**":
             yield from _walk(path, parts[1:] or ("*",))
         for entry in entries:

@@ -320,11 +320,13 @@ def _positions(info: RecordingInfo, trial: Trial) -> tuple[Point, ...]:
             points = tuple(map(tuple, to_local_metres(points).tolist()))
     if not points:
         raise Fault("its headers hold no sensor positions; give array.positions")
-    first_at: dict[Point, str] = {}
+    # Components of one seismometer share a place, but are not one wave field.
+    first_at: dict[tuple[Point, str], str] = {}
     for channel_id, point in zip(info.channel_ids, points, strict=True):
-        if first_at.setdefault(point, channel_id) != channel_id:
+        first = first_at.setdefault((point, channel_id.rpartition(".")[0]), channel_id)
+        if first != channel_id and channel_id.count(".") == 3:
             raise Fault(
-                f"channels {first_at[point]} and {channel_id} are at the same position; "
+                f"channels {first} and {channel_id} are at the same position; "
                 "keep one channel per sensor with recordings.channels"
             )
     return points

@@ -4,6 +4,7 @@ import numpy as np
 
 # Clipping this share of Gaussian samples puts the distortion about 28 dB below the signal.
 _CLIPPED_SHARE = 0.01
+_OVERLOADED_SHARE = 0.1
 _FEWEST_CLIPPED = 8
 # A signal with fewer levels than this rests on its extremes without being clipped.
 _FEWEST_LEVELS = 64
@@ -43,7 +44,11 @@ class SampleSurvey:
 
     @property
     def clipped(self) -> np.ndarray:
-        return self._n_clipped >= max(_CLIPPED_SHARE * self._n_values, _FEWEST_CLIPPED)
+        clipped = self._n_clipped >= max(_CLIPPED_SHARE * self._n_values, _FEWEST_CLIPPED)
+        if len(clipped) > 1 and clipped.mean() > 0.5:
+            # An event that grazes full scale everywhere is distorted alike, and keeps its delays.
+            clipped &= self._n_clipped >= _OVERLOADED_SHARE * self._n_values
+        return clipped
 
     def _count_clipped(self, values: np.ndarray) -> int:
         """Samples at full scale, or piled up at a lower limit such as an amplifier's."""

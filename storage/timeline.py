@@ -63,6 +63,9 @@ class Timeline:
         self._pieces = sorted(placed, key=lambda piece: piece.position)
         self._spans = np.array([(piece.position, piece.end) for piece in self._pieces])
         self.n_samples = int(self._spans[:, 1].max())
+        # One wrong date in a header must not become terabytes of gap.
+        if self.n_samples > max(100 * sum(piece.track.n_samples for piece in pieces), 2**27):
+            raise Fault(f"its times span {self.n_samples} samples, nearly all gaps; is one wrong?")
         if self.start_ns is not None and self.sample_rate is not None:
             checked_time(self.start_ns + round(self.n_samples / self.sample_rate * SECOND))
         self.gaps, self.offsets = self._survey()

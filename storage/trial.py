@@ -15,7 +15,7 @@ from doaflow.storage.calibration import read_calibration
 from doaflow.storage.errors import RequestError
 from doaflow.storage.faults import Fault, blaming
 from doaflow.storage.geometry import Geometry, read_geometry_table
-from doaflow.storage.heading import read_heading_log
+from doaflow.storage.heading import HeadingLog, read_heading_log
 from doaflow.storage.limits import MAX_CHANNELS, MAX_TEXT_BYTES, MAX_TRIAL_BYTES
 from doaflow.storage.listing import expand
 from doaflow.storage.source_files import SourceFile
@@ -78,8 +78,10 @@ class Trial(TrialTable):
         if stage == "estimate":
             return self.analysis.estimate_keys()
         if stage == "reduce":
+            heading = self.array.heading
             return {
-                **self.array.model_dump(mode="json", exclude={"positions"}),
+                **self.array.model_dump(mode="json", exclude={"positions", "heading"}),
+                "heading": heading.summary() if isinstance(heading, HeadingLog) else heading,
                 **self.analysis.reduce_keys(),
                 "n_snapshots": self.recordings.n_snapshots,
             }
@@ -123,7 +125,8 @@ def _parse_toml(data: bytes) -> dict[str, Any]:
     try:
         document = tomllib.loads(text.content)
     except (ValueError, RecursionError) as error:
-        raise Fault(f"not valid TOML: {error}{_hint(str(error), text.content)}") from error
+        hint = _hint(str(error), text.content) + ("" if text.is_certain else "; save it as UTF-8")
+        raise Fault(f"not valid TOML: {error}{hint}") from error
     for value in _strings(document):
         if not text.is_certain and not value.isascii():
             raise Fault(f"its code page is unknown, so {value!r} may be misread; save it as UTF-8")

@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.spatial.distance import pdist
 
 from doaflow.storage.errors import RecordingError
 from doaflow.storage.faults import Fault, blaming
@@ -127,12 +128,7 @@ def _plan(info: RecordingInfo, trial: Trial) -> BlockPlan:
             wanted = (analysis.block_snapshots + 1) * (size // 2)
         frames = _frames(info, analysis, offsets, size, min(round(wanted), len(span)))
         n_snapshots, n_columns = frames.effective_count, frames.count
-        if _crossing_samples(info, trial, slowest=False) > size / 2:
-            raise Fault(
-                f"a wave needs more than half a frame of {size} samples to cross the array, so the "
-                "sensors would not see the same signal; raise analysis.fft_size and the block "
-                "length, or check the units of array.positions and array.speed"
-            )
+        _check_frame_outlasts_delays(info, trial, size, notes)
     length = min(round(wanted), len(span))
     if length < (1 - _SHORTFALL) * round(wanted):
         notes.append("it is shorter than one block, and is analysed as one short block")
@@ -209,12 +205,21 @@ def _offsets(info: RecordingInfo, analysis: Analysis, notes: list[str]) -> np.nd
     )
 
 
-def _crossing_samples(info: RecordingInfo, trial: Trial, *, slowest: bool) -> float:
-    positions = np.array(info.positions)
-    speeds = np.atleast_1d(np.array(trial.array.speed))
-    farthest = positions[np.linalg.norm(positions - positions.mean(axis=0), axis=1).argmax()]
-    aperture = np.linalg.norm(positions - farthest, axis=1).max()
-    return aperture / speeds[0 if slowest else -1] * (info.sample_rate or 0.0)
+def _crossing_samples(info: RecordingInfo, speed: float) -> tuple[float, float]:
+    """The samples that a wave takes between the closest two sensors, and the farthest two."""
+    samples = pdist(np.array(info.positions)) / speed * (info.sample_rate or 0.0)
+    return samples.min(), samples.max()
+
+
+def _check_frame_outlasts_delays(
+    info: RecordingInfo, trial: Trial, size: int, notes: list[str]
+) -> None:
+    shortest, longest = _crossing_samples(info, np.max(np.array(trial.array.speed)))
+    advice = "raise analysis.fft_size, or check the units of array.positions and array.speed"
+    if shortest > size:
+        raise Fault(f"no two sensors can see the same wave within a frame of {size}; {advice}")
+    if longest > size / 2:
+        notes.append(f"a wave takes {longest:.0f} samples to cross the array; {advice}")
 
 
 def _default_size(info: RecordingInfo, trial: Trial, offsets: np.ndarray, block: float) -> int:
@@ -224,7 +229,7 @@ def _default_size(info: RecordingInfo, trial: Trial, offsets: np.ndarray, block:
     if np.dtype(info.dtype).kind != "c" and trial.analysis.tones:
         marks = np.array([0.0, *marks, rate / 2])
     closest = max(np.diff(marks).min(initial=rate), rate / MAX_FFT_SIZE)
-    crossing = _crossing_samples(info, trial, slowest=True)
+    crossing = _crossing_samples(info, np.min(np.array(trial.array.speed)))[1]
     if trial.analysis.band:
         least = max(2 * rate / closest, 2 * crossing)
         wanted = max(_BINS_WANTED * rate / closest, _CROSSINGS_WANTED * crossing)

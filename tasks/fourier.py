@@ -5,8 +5,8 @@ from functools import cached_property
 
 import numpy as np
 import scipy.fft
-from numpy.lib.stride_tricks import sliding_window_view
 
+from doaflow.estimators.compiled import kernel
 from doaflow.tasks.blocks import Frames
 
 # Leakage counts only from bins this much louder than the one it reaches: from the others it is
@@ -14,7 +14,6 @@ from doaflow.tasks.blocks import Frames
 _LOUDER = 10.0
 # Sidelobes further away than this many bins lie below 1e-22.
 _LEAKAGE_REACH = 4096
-_CACHED_BYTES = 2**18
 
 
 class ShortTimeSpectra:
@@ -38,33 +37,27 @@ class ShortTimeSpectra:
             self._tones = np.exp(-2j * np.pi * turns).astype(precision)
         # A tone at the very centre of baseband samples is their mean.
         self._keeps_mean = frames.are_tones and bool((abs(bins) < 2).any())
-        self._trends: dict[int, np.ndarray] = {}
 
     def transform(self, samples: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Snapshots (bin, channel, frame), and each channel's whole spectrum summed over frames.
 
-        `samples` are (channel, time), and are overwritten.
+        `samples` are (channel, time).
         """
         size, n_channels = self._frames.size, len(samples)
-        framed = sliding_window_view(samples, size, axis=1)[:, :: self._frames.hop]
-        trend = self._trend(samples.shape[1])
+        n_frames = (samples.shape[1] - size) // self._frames.hop + 1
         transform = scipy.fft.fft if self._is_complex else scipy.fft.rfft
-        snapshots = np.empty((len(self._nearest), *framed.shape[:2]), complex)
-        lowest = np.empty((*framed.shape[:2], len(self._lowest)), complex)
-        squares = np.empty((n_channels, 2 * size if self._is_complex else size + 2))
-        # A few channels at a time stay in the processor's cache from step to step.
-        step = max(_CACHED_BYTES // samples[0].nbytes, 1)
-        for group in (slice(first, first + step) for first in range(0, n_channels, step)):
-            if not self._keeps_mean:
-                samples[group] -= (samples[group] @ trend.T) @ trend
-            windowed = framed[group] * self._window
+        snapshots = np.empty((len(self._nearest), n_channels, n_frames), complex)
+        lowest = np.empty((n_channels, n_frames, len(self._lowest)), complex)
+        power = np.zeros((n_channels, size if self._is_complex else size // 2 + 1))
+        windowed = np.empty((n_frames, size), samples.dtype)
+        # One channel at a time stays in the processor's cache from step to step.
+        for channel, row in enumerate(samples):
+            _cut_frames(row, self._window, not self._keeps_mean, windowed)
             spectra = transform(windowed)
-            kept = spectra[..., self._kept] if self._tones is None else windowed @ self._tones
-            snapshots[:, group] = kept.transpose(2, 0, 1)
-            lowest[group] = spectra[..., self._lowest]
-            parts = spectra.view(self._real)
-            squares[group] = np.einsum("cfk,cfk->ck", parts, parts)
-        power = squares[:, ::2] + squares[:, 1::2]
+            _add_power(spectra, power[channel])
+            kept = spectra[:, self._kept] if self._tones is None else windowed @ self._tones
+            snapshots[:, channel] = kept.T
+            lowest[channel] = spectra[:, self._lowest]
         if not self._keeps_mean and lowest.shape[1] > 1:
             power[:, self._lowest] = _leaking_part(lowest)
         return snapshots, power
@@ -99,13 +92,34 @@ class ShortTimeSpectra:
         envelope[reach - 1 : reach + 2] = 0
         return envelope
 
-    def _trend(self, length: int) -> np.ndarray:
-        """Orthonormal rows for an offset and a steady drift."""
-        if length not in self._trends:
-            rows = np.stack([np.ones(length), np.linspace(-1, 1, length)])
-            rows /= np.linalg.norm(rows, axis=1, keepdims=True)
-            self._trends[length] = rows.astype(self.sample_dtype)
-        return self._trends[length]
+
+@kernel
+def _cut_frames(row: np.ndarray, window: np.ndarray, detrend: bool, frames: np.ndarray) -> None:
+    """Fill `frames` with windowed pieces of `row`, after taking its straight line off."""
+    length, size = len(row), len(window)
+    middle = (length - 1) / 2
+    mean = slope = row[0] * 0.0
+    if detrend:
+        for time in range(length):
+            mean += row[time]
+            slope += row[time] * (time - middle)
+        mean /= length
+        slope /= length * (length * length - 1.0) / 12
+    ramp = (slope * np.arange(size)).astype(row.dtype)
+    starts = np.arange(len(frames)) * (size // 2)
+    levels = (mean + slope * (starts - middle)).astype(row.dtype)
+    for frame in range(len(frames)):
+        piece, level = row[starts[frame] : starts[frame] + size], levels[frame]
+        for time in range(size):
+            frames[frame, time] = (piece[time] - level - ramp[time]) * window[time]
+
+
+@kernel
+def _add_power(spectra: np.ndarray, power: np.ndarray) -> None:
+    for frame in range(spectra.shape[0]):
+        for index in range(spectra.shape[1]):
+            value = spectra[frame, index]
+            power[index] += value.real * value.real + value.imag * value.imag
 
 
 def _leaking_part(lowest: np.ndarray) -> np.ndarray:

@@ -103,7 +103,7 @@ class BlockReducer:
         for piece in self._pieces(start, stop):
             raw = read(*piece)
             with np.errstate(invalid="ignore", over="ignore"):
-                samples = np.array(raw.T, dtype, order="C")
+                samples = _by_channel(raw, dtype)
                 if raw.dtype.kind in "fc" and raw.real.itemsize > 4:
                     samples[abs(samples.view(float)).max(axis=1) > _LARGEST_VALUE] = np.nan
             survey.add(samples)
@@ -171,6 +171,15 @@ class BlockReducer:
         flipped = self.polarity.reversed_channels(power, coherence, bins, channels, n_snapshots)
         states[channels[flipped]] = ChannelState.REVERSED
         factor[:, channels[flipped]] *= -1
+
+
+def _by_channel(raw: np.ndarray, dtype: np.dtype) -> np.ndarray:
+    """A (channel, time) copy, transposed in stretches that fit the processor's cache."""
+    samples = np.empty(raw.shape[::-1], dtype)
+    step = max(2**15 // raw[0].nbytes, 64)
+    for start in range(0, len(raw), step):
+        samples[:, start : start + step] = raw[start : start + step].T
+    return samples
 
 
 def _is_live(rows: np.ndarray) -> np.ndarray:

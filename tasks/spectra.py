@@ -1,5 +1,6 @@
 """The reduce stage: samples in, a self-contained dataset of covariance factors out."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -132,11 +133,12 @@ def _headings(
     return heading.over(info.start_ns, start_s, end_s)
 
 
-def _heading_notes(info: RecordingInfo, trial: Trial) -> list[str]:
-    lies_along_x = not np.ptp(np.array(info.positions), axis=0)[1:].any()
-    if trial.array.heading is None or not lies_along_x:
-        return []
-    return [
-        "the heading is that of +y and the sensors lie along x, so it is taken as the line's "
-        "broadside; for a towed line, give the positions as [0, y]"
-    ]
+def _heading_notes(info: RecordingInfo, trial: Trial) -> Iterator[str]:
+    heading = trial.array.heading
+    if heading is not None and not np.ptp(np.array(info.positions), axis=0)[1:].any():
+        yield (
+            "the heading is that of +y and the sensors lie along x, so it is taken as the line's "
+            "broadside; for a towed line, give the positions as [0, y]"
+        )
+    if isinstance(heading, HeadingLog) and heading.origin_ns is None:
+        yield "the heading log's seconds are counted from the start of each recording"

@@ -47,6 +47,8 @@ def read(source: Input, hints: Hints) -> Contents:
             raise Fault(f"cut short: it ends before sample {stop} of {n_samples}")
         return samples >> shift if shift else samples
 
+    if n_samples:
+        read_samples(n_samples - 1, n_samples)  # The length is only the header's claim.
     clip_level = float(np.iinfo(dtype).max >> shift) if dtype.startswith("int") else None
     return Contents(
         [

@@ -171,9 +171,11 @@ def _stamps(batch: list[Row], column: int) -> np.ndarray:
 def _clock(stamps: np.ndarray, unit: str) -> Clock:
     if unit not in _SECONDS:
         raise Fault(f"its time column has the unknown unit {unit!r}")
+    if not np.isfinite(stamps).all():
+        raise Fault(f"sample {np.isfinite(stamps).argmin()} has no time")
     scale, start_ns = _SECONDS[unit], None
     if stamps.dtype.kind == "i":
         scale, start_ns = 1e-9, int(stamps[0])
-    elif _POSIX_FROM < stamps[0] * scale < np.inf:
+    elif _POSIX_FROM < stamps[0] * scale < 1e12:
         start_ns = checked_time(round(stamps[0] * scale * 1e6) * (SECOND // 10**6))
     return read_clock(lambda a, b: (stamps[a:b] - stamps[0]) * scale, len(stamps), start_ns)

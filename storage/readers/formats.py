@@ -73,7 +73,7 @@ def identify(source: Input, hints: Hints) -> Format:
         raise Fault("the file is empty")
     head = source.file.head(_HEAD_BYTES)
     if hints.raw is not None:
-        # Headerless samples may look like anything, but not like a long signature.
+        # Headerless samples may start like any other format by chance, but not like a WAV file.
         return FORMATS[0] if wav.sniff(head) and not hints.raw[2] else _RAW
     if source.file.url.lower().endswith(sigmf.DATA):
         raise Fault(f"its {sigmf.META} file is missing")

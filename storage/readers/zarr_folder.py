@@ -45,11 +45,9 @@ def list_arrays(source: Input) -> list[StoredArray]:
                 path = os.path.dirname(name)
                 _check_codecs(document, path)
                 array = zarr.open_array(store, path=path, mode="r")
-                has_chunks = any(
-                    other.startswith(path) and os.path.basename(other)[0] not in "z."
-                    for other in files
-                )
-                variables[path] = _variable(url, path, array, shared, has_chunks)
+                inside = (other for other in files if not path or other.startswith(path + "/"))
+                n_written = sum(other not in documents for other in inside)
+                variables[path] = _variable(url, path, array, shared, n_written)
     return stored_arrays(variables)
 
 
@@ -65,9 +63,7 @@ def _check_codecs(document: dict[str, Any], path: str) -> None:
             _check_codecs(codec.get("configuration", {}), path)
 
 
-def _variable(
-    url: str, path: str, array: Any, shared: dict[str, Any], has_chunks: bool
-) -> Variable:
+def _variable(url: str, path: str, array: Any, shared: dict[str, Any], n_written: int) -> Variable:
     attrs = shared | dict(array.attrs)
     names = attrs.get("_ARRAY_DIMENSIONS") or getattr(array.metadata, "dimension_names", None) or ()
     dims = tuple(posixpath.join(posixpath.dirname(path), name or "") for name in names)
@@ -79,11 +75,15 @@ def _variable(
     elif isinstance(fill, list):
         del attrs["_FillValue"]
 
+    stored = array.shards or array.chunks
+    n_chunks = math.prod(-(-n // size) for n, size in zip(array.shape, stored, strict=True))
+
     def read(axis: int, start: int, stop: int) -> np.ndarray:
-        if math.prod(array.shards or array.chunks) * array.dtype.itemsize > MAX_CHUNK_BYTES:
+        if math.prod(stored) * array.dtype.itemsize > MAX_CHUNK_BYTES:
             raise Fault(f"{path} has chunks larger than the limit of {MAX_CHUNK_BYTES} bytes")
-        if not has_chunks and math.prod(array.shape) > 1:
-            raise Fault(f"{path or 'the array'} was never written")
+        # Zarr leaves out chunks of zeros, so only a gross shortfall shows an unfinished array.
+        if 10 * n_written < n_chunks and math.prod(array.shape) > 1:
+            raise Fault(f"it is unfinished: {n_written} of its {n_chunks} chunks were written")
         with library_errors("Zarr chunk"), s3_errors(url):
             return array[along(axis, start, stop)] if array.shape else np.array([array[()]])
 

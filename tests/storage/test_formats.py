@@ -354,8 +354,11 @@ def test_claims_of_terabytes_are_refused(tmp_path):
         np.lib.format.write_array_header_1_0(file, header)
     with h5py.File(tmp_path / "x.h5", "w") as file:
         file.create_dataset("x", (2**40, 4), "f8", chunks=(1024, 4))[0] = 1
-    zarr.create_array(tmp_path / "x.zarr", shape=(2**40, 4), chunks=(1024, 4), dtype="f8")
-    for name, cause in (("x.npy", "cut short"), ("x.h5", "unfinished"), ("x.zarr", "never wri")):
+    zarr.create_array(tmp_path / "x.zarr", shape=(2**40, 4), chunks=(1024, 4), dtype="f8")[0] = 1
+    captures = [{"sample_start": 0}, {"sample_start": 9, "global_index": 2**40}]
+    with pytest.raises(RecordingError, match="nearly all gaps"):
+        open_one(tmp_path, write_sigmf(tmp_path, counts(), captures=captures))
+    for name, cause in (("x.npy", "cut short"), ("x.h5", "unfinished"), ("x.zarr", "unfinished")):
         with pytest.raises(RecordingError, match=cause):
             open_one(tmp_path, name)
 

@@ -1,5 +1,6 @@
 """Finding files, putting them together, and matching their channels with positions."""
 
+import os
 import pickle
 
 import numpy as np
@@ -189,3 +190,28 @@ def test_header_beats_the_trial_file_and_says_so(tmp_path):
     info = open_one(tmp_path, "x.wav", recordings={"sample_rate": 16000}).info
     assert info.sample_rate == RATE
     assert "not the trial's 16000" in info.notes[0]
+
+
+def test_components_of_one_station_are_not_taken_for_sensors(tmp_path):
+    stream = traces(SAMPLES[:999])
+    stream[1].stats.station, stream[1].stats.channel = "S0", "HHZ"
+    stream.write(tmp_path / "x.mseed", "MSEED")
+    (tmp_path / "s.csv").write_text("station,x\nS0,0\nS2,1\nS3,2\n")
+    with pytest.raises(RecordingError, match="at the same position"):
+        open_one(tmp_path, "x.mseed", array={"positions": "s.csv"})
+    keys = {"array": {"positions": "s.csv"}, "recordings": {"channels": "*.HDF"}}
+    assert open_one(tmp_path, "x.mseed", **keys).info.n_channels == 3
+
+
+def test_a_forbidden_folder_is_reported_and_costs_nothing_else(tmp_path, monkeypatch):
+    def scandir(path, real=os.scandir):
+        if path.endswith("locked"):
+            raise PermissionError(13, "Permission denied")
+        return real(path)
+
+    write(tmp_path / "locked/x.wav")
+    write(tmp_path / "open/x.wav")
+    trial = load_trial(write_trial(tmp_path, "**/*.wav"))
+    with monkeypatch.context() as patch:
+        patch.setattr(os, "scandir", scandir)
+        assert [files.name for files in find_recordings(trial)] == ["locked", "open/x.wav"]

@@ -172,3 +172,10 @@ def test_measured_recordings_show_their_known_faults_and_no_others():
                     found.setdefault((path.parent.name, *fault), []).append(block)
     assert set(found) == {("infrasound-volcano", 1, "reversed"), ("radio-sky", 46, "dead")}
     assert len(found["infrasound-volcano", 1, "reversed"]) >= 36
+
+
+def test_an_event_that_grazes_full_scale_on_every_channel_is_kept():
+    samples = sound(np.random.default_rng(0), line(4), [70])
+    assert faults(reduce_samples(samples.clip(-2.2, 2.2), line(4))) == {}
+    samples[:, 0] = samples[:, 0].clip(-2.2, 2.2)
+    assert faults(reduce_samples(samples, line(4))) == {0: "clipped"}

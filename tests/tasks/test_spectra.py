@@ -133,7 +133,7 @@ def test_bins_that_a_loud_neighbour_leaks_into_are_set_aside():
         ({"info": {"dtype": "complex64"}}, "needs recordings.center_frequency"),
         ({"info": {"dtype": "complex64", "center_frequency": 1e6}, "band": [2e6, 3e6]}, "996000"),
         ({"info": {"n_samples": 2**43}, "block_seconds": 1}, "blocks; the limit"),
-        ({"array": {"speed": 0.343}}, "check the units"),
+        ({"array": {"speed": 0.343}}, "no two sensors .* check the units"),
         ({"array": {"drop": [7]}}, "array.drop names 7"),
     ],
 )
@@ -148,3 +148,22 @@ def test_reduced_blocks_survive_zarr(tmp_path):
     stored = xr.open_zarr(tmp_path, consolidated=False).load()
     np.testing.assert_array_equal(stored.factor, reduced.factor)
     assert stored.attrs == reduced.attrs
+
+
+def test_ragged_ends_cost_neither_a_channel_nor_a_block():
+    samples = sound(np.random.default_rng(0), line(4), [50])
+    info = {"gaps": [(1, 0, 3), (2, RATE - 5, RATE)]}
+    for keys, n_blocks in (({}, 1), ({"block_seconds": 0.5}, 2)):
+        reduced = reduce_samples(samples, line(4), info=info, **keys)
+        assert reduced.channel_state.values.tolist() == [[0] * 4] * n_blocks
+        assert (reduced.start_s[0] * RATE, reduced.end_s[-1] * RATE) == (3, RATE - 5)
+
+
+def test_a_timing_step_costs_its_channel_one_block_and_is_corrected_after():
+    samples = sound(np.random.default_rng(0), line(4), [90], 3 * RATE, noise=0.01)
+    samples[12_000:, 1] = advanced(samples[:, 1], [0.4 / RATE])[12_000:, 0]
+    reduced = reduce_samples(
+        samples, line(4), info={"offsets": [(1, 12_000, 0.4)]}, block_seconds=1
+    )
+    assert reduced.channel_state.values[:, 1].tolist() == [0, 6, 0]
+    assert abs(np.angle(covariances(reduced)[[0, 2], :, 0, 1])).max() < 0.02
