@@ -1,6 +1,8 @@
 """The entry point: parse the command line, run the command, and turn errors into exit statuses."""
 
 import argparse
+import atexit
+import gc
 import io
 import os
 import signal
@@ -25,6 +27,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     # Before NumPy is imported: each worker is one thread.
     for variable in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"):
         os.environ.setdefault(variable, "1")
+    atexit.register(gc.freeze)  # or Python spends a third of a second collecting the libraries
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
     previous = signal.signal(signal.SIGTERM, _terminate)

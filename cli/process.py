@@ -3,6 +3,7 @@
 import argparse
 import os
 import tomllib
+from contextlib import nullcontext
 from typing import TYPE_CHECKING, Any
 
 from doaflow.cli import options as shared
@@ -117,9 +118,13 @@ def schedule(options: argparse.Namespace) -> int:
 
 def carry_out(request: "Run | Reanalysis", options: argparse.Namespace) -> int:
     if options.no_prefect:
-        from doaflow.tasks.pipeline import process
+        from doaflow.tasks import forkserver
 
-        summary = process(request, shared.cluster_from(options))
+        # Started first, so that the workers' imports run beside this process's own.
+        with nullcontext() if options.scheduler else forkserver.running():
+            from doaflow.tasks.pipeline import process
+
+            summary = process(request, shared.cluster_from(options))
     else:
         from doaflow.flows.launch import launch
 

@@ -57,7 +57,8 @@ def verify(
         for recording, stores in damaged.items():
             for path in stores:
                 archive.segments.claim(_place_after(path, 1), {})
-            commit_entry(archive, Damage(recording, stores))
+            if recording:
+                commit_entry(archive, Damage(recording, stores))
     return Verdict(len(paths), n_records, problems)
 
 

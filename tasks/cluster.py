@@ -2,41 +2,49 @@
 
 import importlib.metadata
 import logging
-import signal
+import sys
 from collections.abc import Iterator
-from contextlib import contextmanager
+from concurrent.futures import CancelledError
+from contextlib import contextmanager, nullcontext
 
 import dask
 from dask.system import CPU_COUNT
 from distributed import Client, LocalCluster
+from distributed.client import ClosedClientError
+from distributed.comm import CommClosedError
 
 from doaflow.storage.errors import RequestError
+from doaflow.tasks import forkserver
 from doaflow.tasks.request import Cluster
 
 _HOST = "127.0.0.1"
 _LOCAL_CONFIG = {
+    "distributed.scheduler.work-stealing-interval": "100ms",
     "distributed.worker.profile.enabled": False,
     "distributed.admin.tick.limit": "1h",  # a compiling worker is slow to answer, not broken
     "distributed.scheduler.worker-ttl": None,
-    # Dask's own value hands every freed array back to the kernel, to be faulted in again.
-    "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": 2**28,
-    "distributed.nanny.pre-spawn-environ.MALLOC_MMAP_THRESHOLD_": 2**25,
+    "distributed.worker.multiprocessing-method": "forkserver",
 }
 
 
 @contextmanager
-def dask_client(cluster: Cluster, *, is_small_job: bool) -> Iterator[Client]:
-    """Local workers are processes, unless there is too little work to pay for starting them."""
+def dask_client(cluster: Cluster, *, in_process: bool) -> Iterator[Client]:
+    """Local workers are processes, or threads of this one if `in_process`."""
     # A stage's error is reported once, with its recording's name; Dask would log it as well.
     logging.getLogger("distributed").setLevel(logging.CRITICAL)
     if cluster.scheduler:
         with _connect(cluster.scheduler) as client:
-            _check_workers(client, cluster.scheduler)
-            yield client
+            try:
+                _check_workers(client, cluster.scheduler)
+                yield client
+            except (CancelledError, ClosedClientError, CommClosedError) as error:
+                raise RequestError(
+                    f"lost the Dask cluster at {cluster.scheduler}; run again to carry on"
+                ) from error
         return
-    in_process = is_small_job and cluster.workers is None
     count = cluster.workers or CPU_COUNT
     with (
+        nullcontext() if in_process else forkserver.running(),
         dask.config.set(_LOCAL_CONFIG),
         LocalCluster(
             n_workers=1 if in_process else count,
@@ -50,16 +58,10 @@ def dask_client(cluster: Cluster, *, is_small_job: bool) -> Iterator[Client]:
             scheduler_kwargs={"dashboard": False},
             worker_dashboard_address=None,
             silence_logs=logging.CRITICAL,
-            preload=[] if in_process else [__name__],
         ) as local,
         Client(local, set_as_default=False) as client,
     ):
         yield client
-
-
-def dask_setup(worker: object) -> None:
-    """Dask calls this in each local worker. Ctrl-C is for the client, which then stops them."""
-    signal.signal(signal.SIGINT, signal.SIG_IGN)
 
 
 def _connect(address: str) -> Client:
@@ -71,9 +73,10 @@ def _connect(address: str) -> Client:
 
 def _check_workers(client: Client, address: str) -> None:
     ours = importlib.metadata.version("doaflow")
-    for worker, theirs in client.run(
-        importlib.metadata.version, "doaflow", on_error="return"
-    ).items():
+    versions = client.run(importlib.metadata.version, "doaflow", on_error="return")
+    if not versions:
+        print(f"doaflow: waiting for workers to join {address}", file=sys.stderr, flush=True)
+    for worker, theirs in versions.items():
         if theirs != ours:
             found = f"doaflow {theirs}" if isinstance(theirs, str) else "no doaflow"
             raise RequestError(f"{address}: the worker {worker} has {found}; install {ours} there")

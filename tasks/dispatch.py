@@ -9,7 +9,6 @@ from typing import Any
 
 from distributed import Client, Future, as_completed
 
-from doaflow.storage.errors import RequestError
 from doaflow.tasks.graph import Reduced, analyse, begin, reduce_all, run_stage
 from doaflow.tasks.jobs import Job, Recipe, Variant
 from doaflow.tasks.outcomes import conclude
@@ -127,8 +126,8 @@ def _conclude(flight: _Flight) -> Outcome:
 def _error_of(future: Future) -> BaseException | None:
     try:
         future.result()
-    except CancelledError as error:
-        raise RequestError(f"lost the Dask cluster ({error}); run again to carry on") from error
+    except CancelledError:
+        raise  # the cluster has gone, which is no fault of this recording
     except Exception as error:  # noqa: BLE001 - `conclude` reports it or raises it again
         return error
     return None

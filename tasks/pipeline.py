@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 from doaflow.storage.upkeep import clean
+from doaflow.tasks import forkserver
 from doaflow.tasks.planning import Plan, make_plan
 from doaflow.tasks.progress import progress
 from doaflow.tasks.request import Cluster, Reanalysis, Run
@@ -24,6 +25,10 @@ def process(request: Run | Reanalysis, cluster: Cluster) -> Summary:
 @contextmanager
 def working(plan: Plan, cluster: Cluster) -> Iterator[Iterator[Outcome]]:
     """The outcomes of the plan's jobs, which go on in the background while they are awaited."""
+    # Too little work does not pay for starting processes.
+    in_process = not cluster.workers and sum(job.weight for job in plan.jobs) < _SMALL_JOB_BYTES
+    if in_process or not plan.jobs:
+        forkserver.stop()
     if not plan.jobs:
         yield iter(())
         return
@@ -31,11 +36,7 @@ def working(plan: Plan, cluster: Cluster) -> Iterator[Iterator[Outcome]]:
     from doaflow.tasks.cluster import dask_client
     from doaflow.tasks.dispatch import Dispatcher
 
-    is_small_job = sum(job.weight for job in plan.jobs) < _SMALL_JOB_BYTES
-    with (
-        progress("processing") as advance,
-        dask_client(cluster, is_small_job=is_small_job) as client,
-    ):
+    with progress("processing") as advance, dask_client(cluster, in_process=in_process) as client:
         yield Dispatcher(client, plan.recipe).outcomes(plan.jobs, advance)
 
 

@@ -164,3 +164,16 @@ def test_a_full_disk_is_one_clear_error_and_the_archive_still_opens(
     subprocess.run(["mount", "-o", "remount,size=100m", small_disk], check=True)
     run(long_trial[0], archive)
     assert exported(archive) == earlier + long_trial[1]
+
+
+def test_a_lost_scheduler_is_one_clear_error_and_no_recording_is_blamed(trial, archive, processes):
+    port = free_port()
+    address = f"tcp://127.0.0.1:{port}"
+    scheduler = processes.start("scheduler", "--port", port, *PRIVATE, program=DASK)
+    wait_for(lambda: is_listening(port), "the scheduler", scheduler)
+    process = processes.start("run", trial, "--out", archive, "--scheduler", address, *QUICK)
+    wait_for(lambda: "waiting for workers" in process.output(), "the notice", process)
+    scheduler.kill()
+    _, error = processes.finish(process, 2).splitlines()
+    assert f"lost the Dask cluster at {address}" in error
+    assert count_commits(archive) == 0
