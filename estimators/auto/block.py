@@ -16,7 +16,7 @@ from ..scan import Leftover, scan
 from ..space import Space, least_separation
 from .evidence import against_noise, against_rotation, best_shares
 from .gains import even_gains
-from .leftover import SMEAR_MARGIN, Band, leftover_of, misfit_of
+from .leftover import SMEAR_MARGIN, Band, Misfit, leftover_of, misfit_of
 from .noise import diffuse_fields, fit_noise
 
 # Whitening is given up if it makes the variance of the directions this many times larger.
@@ -86,13 +86,13 @@ class Model:
         return best_shares(self.space, self._leftover[0], self.candidate)
 
     @cached_property
-    def misfit(self) -> tuple[Reals, Reals]:
+    def misfit(self) -> Misfit:
         return misfit_of(self.space, self.block.band, self.data, self.points)
 
     @property
     def fits(self) -> bool:
         """Whether sampling error explains all that is left."""
-        distance, freedom = (part.sum() for part in self.misfit)
+        distance, freedom = self.misfit.distance.sum(), self.misfit.freedom.sum()
         return distance <= freedom + 4 * math.sqrt(2 * freedom * self.block.band.redundancy)
 
     @property
@@ -129,7 +129,7 @@ class Model:
         return (int(first), int(second)) if overlaps[first, second] > 1 else None
 
     def hides_better_than(self, smaller: "Model") -> bool:
-        """Whether leaving out one source may give a better set than `smaller`, which it grew from."""
+        """Whether leaving out one source may give a better set than the `smaller` one."""
         return _may_improve(self.space, self.data, self.points, smaller.points)
 
     def cost(self, points: Reals) -> float:
@@ -161,7 +161,7 @@ class Model:
         """Whether the source that this model adds to `smaller` has the `needed` evidence."""
         space, band = self.space, self.block.band
         dimension, share = smaller._leftover[0].dimension, smaller._share_towards(self)
-        if against_noise(space, band, dimension, share, *self.misfit) > needed:
+        if against_noise(space, band, dimension, share, self.misfit) > needed:
             return True
         if not smaller._plain_evidence(share) > needed:
             return False
@@ -173,7 +173,7 @@ class Model:
             smaller = Model(self.block, points, self.data)
             share = smaller._share_towards(self)
         residuals, eigenvalues = smaller._leftover[1], self.block.eigenvalues
-        test = (residuals, eigenvalues, dimension, share, *self.misfit)
+        test = (residuals, eigenvalues, dimension, share, self.misfit)
         return against_rotation(space, band, *test) > needed
 
     def with_common_gains(self) -> "Model":
@@ -220,7 +220,9 @@ class Model:
 
     def _plain_evidence(self, share: Reals) -> float:
         nothing, dimension = np.zeros(len(share)), self._leftover[0].dimension
-        return against_noise(self.space, self.block.band, dimension, share, nothing, nothing)
+        return against_noise(
+            self.space, self.block.band, dimension, share, Misfit(nothing, nothing, 0.0)
+        )
 
 
 @kernel

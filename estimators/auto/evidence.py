@@ -22,7 +22,7 @@ from ..problem import NOISE_FLOOR
 from ..scan import Leftover, gain, shares
 from ..space import Space, band_looks, steering
 from ..tails import gamma_surprise, rotation_surprise, share_surprise
-from .leftover import Band
+from .leftover import Band, Misfit
 
 # Real noise floors are uneven. Before the data speak, expect gaps between the logarithms of their
 # eigenvalues as if this many gaps of this size (1.7 dB) had been seen.
@@ -49,10 +49,8 @@ def best_shares(space: Space, leftover: Leftover, candidates: Reals) -> Reals:
 
 
 @kernel
-def against_noise(
-    space: Space, band: Band, dimension: int, share: Reals, distance: Reals, freedom: Reals
-) -> float:
-    """Evidence against sampling noise, deflated by any misfit `distance` beyond its `freedom`."""
+def against_noise(space: Space, band: Band, dimension: int, share: Reals, misfit: Misfit) -> float:
+    """Evidence against sampling noise, deflated by any `misfit` beyond sampling error."""
     surprise = np.empty(len(share))
     for index in range(len(share)):
         surprise[index] = share_surprise(share[index], dimension, band.n_snapshots)
@@ -62,12 +60,12 @@ def against_noise(
         looks = max(size / band.redundancy, 1.0)
         total = gamma_surprise(surprise[first:stop].mean() * looks, looks)
         degrees = (dimension - 1) * band.n_snapshots * looks
-        expected, seen = _window_misfit(first, stop, distance, freedom)
+        expected, seen = _window_misfit(first, stop, misfit)
         excess = seen - expected
         if excess > 0 and expected > 0:
             # At worst all the misfit lies in one vector, which has 2·dimension real parts.
             parts = min(expected, 2.0 * dimension)
-            steady = _steady_looks(space, band, first, stop, distance, freedom)
+            steady = _steady_looks(space, band, first, stop, misfit)
             dispersion = 1 + excess / parts
             known = steady * parts * (dispersion / (dispersion - 1)) ** 2 / 2
             total = known * math.log1p(total * steady / (looks * dispersion * known))
@@ -83,8 +81,7 @@ def against_rotation(
     eigenvalues: Reals,
     dimension: int,
     share: Reals,
-    distance: Reals,
-    freedom: Reals,
+    misfit: Misfit,
 ) -> float:
     """Evidence that the `residuals` point at the source, whatever their eigenvalues."""
     bins, sensors, rank = residuals.shape
@@ -100,7 +97,7 @@ def against_rotation(
             credit[index] = max(gap - 1.5, 0.0)  # the discount keeps the joint test's level
     best = -math.inf
     for first, stop, penalty in _windows(bins, band.redundancy):
-        looks = _steady_looks(space, band, first, stop, distance, freedom)
+        looks = _steady_looks(space, band, first, stop, misfit)
         total = gamma_surprise(surprise[first:stop].mean() * looks, looks)
         cost = _search_cost(space, total, (dimension - 1) * looks)
         best = max(best, max(total - cost, 0.0) + credit[first:stop].mean() - penalty)
@@ -144,25 +141,25 @@ def _unit_eigenvalues(residual: Complexes, dimension: int) -> Reals:
 
 
 @kernel
-def _window_misfit(first: int, stop: int, distance: Reals, freedom: Reals) -> tuple[float, float]:
+def _window_misfit(first: int, stop: int, misfit: Misfit) -> tuple[float, float]:
     """Expected and seen misfit per bin. A few bins can fit by luck, so the band counts too."""
+    distance, freedom, _ = misfit
     expected = freedom[first:stop].mean()
     excess = max(distance[first:stop].mean() - expected, distance.mean() - freedom.mean())
     return expected, expected + excess
 
 
 @kernel
-def _steady_looks(
-    space: Space, band: Band, first: int, stop: int, distance: Reals, freedom: Reals
-) -> float:
+def _steady_looks(space: Space, band: Band, first: int, stop: int, misfit: Misfit) -> float:
     """How many independent bins a window is worth: misfit does not average out as noise does."""
     looks = max((stop - first) / band.redundancy, 1.0)
-    expected, seen = _window_misfit(first, stop, distance, freedom)
+    expected, seen = _window_misfit(first, stop, misfit)
     explained = expected + 2 * math.sqrt(2 * expected / looks)
     if seen <= explained:
         return looks
-    sampling = explained / seen
-    return 1 / (sampling / looks + (1 - sampling) / min(band_looks(space, first, stop), looks))
+    # Late reverberation differs from bin to bin and does average out; calibration errors do not.
+    steady = min(1 - explained / seen, misfit.persistence)
+    return 1 / ((1 - steady) / looks + steady / min(band_looks(space, first, stop), looks))
 
 
 @kernel

@@ -15,6 +15,9 @@ from ..space import LINE, Space, phase, tangents
 
 # A tone between two bins is smeared more than the average over a flat spectrum.
 SMEAR_MARGIN = 2.0
+# Persistence is measured as the correlation of the errors in neighbouring bins. Any source but the
+# first may be an echo, which is steady although its interference with the direct path is not.
+_PERSISTENCE_MARGIN, _LEAST_PERSISTENCE, _LEAST_PERSISTENCE_BESIDE_ECHOES = 1.5, 0.075, 0.5
 
 
 class Band(NamedTuple):
@@ -26,6 +29,17 @@ class Band(NamedTuple):
     """A bin's RMS width over the highest frequency."""
     extent: float
     """How far a source may move or spread in a block, as RMS phase."""
+
+
+class Misfit(NamedTuple):
+    """How far a block is from its fitted model."""
+
+    distance: Reals
+    """For each bin, squared and in units of sampling error, so about χ² if the model is right."""
+    freedom: Reals
+    """What sampling alone would give."""
+    persistence: float
+    """The share of the misfit that stays the same from bin to bin."""
 
 
 @kernel
@@ -64,28 +78,40 @@ def leftover_of(space: Space, band: Band, data: Data, points: Reals) -> tuple[Le
 
 
 @kernel
-def misfit_of(space: Space, band: Band, data: Data, points: Reals) -> tuple[Reals, Reals]:
-    """Each bin's squared distance from the fitted model, and what sampling alone would give.
-
-    In units of sampling error, so that the first is about χ² with the second as its freedom.
-    """
+def misfit_of(space: Space, band: Band, data: Data, points: Reals) -> Misfit:
     bins, sensors, _ = data.factor.shape
     rest, length = sensors - len(points), data.n_snapshots
     distance, freedom = np.zeros(bins), np.zeros(bins)
+    lag = 3 if band.redundancy > 1 else 1  # the nearest bin that shares no noise
+    recent = np.zeros((lag, sensors, sensors), np.complex128)
+    alike = unlike = 0.0
     for index in range(bins):
         fit = fit_wide_sources(space, band, data, index, points)
         noise = energy(fit.residual) / rest
+        if not noise > NOISE_FLOOR:
+            continue
         freedom[index] = length * rest * (rest * rest - 1) / (length * rest + 1)
         cross = product(fit.residual, adjoint(fit.signals))
         for rank in range(len(points)):
             size = max(fit.values[rank], noise)
             distance[index] += 2 * length * column_energy(cross, rank) / (size * noise)
             freedom[index] += 2 * rest * fit.values[rank] / size
-        square = energy(product(adjoint(fit.residual), fit.residual))
-        distance[index] += length * (square / (noise * noise) - rest)
-        if not noise > NOISE_FLOOR:
-            distance[index] = freedom[index] = 0.0
-    return distance, freedom
+        seen, inside = (
+            product(fit.residual, adjoint(fit.residual)),
+            product(fit.basis, adjoint(fit.basis)),
+        )
+        before, square = recent[index % lag], 0.0
+        for row in range(sensors):
+            for column in range(sensors):
+                error = seen[row, column] * (1 / noise) + inside[row, column] - (row == column)
+                alike += (np.conj(before[row, column]) * error).real
+                before[row, column] = error
+                square += squared(error)
+        distance[index] += length * square
+        unlike += square if index >= lag else 0.0
+    persistence = _PERSISTENCE_MARGIN * alike / unlike if rest > 1 and unlike > 0 else 1.0
+    least = _LEAST_PERSISTENCE_BESIDE_ECHOES if len(points) > 1 else _LEAST_PERSISTENCE
+    return Misfit(distance, freedom, max(persistence, least))
 
 
 @kernel

@@ -51,10 +51,10 @@ def count_and_place(block: Block, false_alarm: float, most: int) -> Model:
             # Only noise that is not white can account for the gap without more sources.
             if len(path[-1].data.whitener) and path[-1].promise < worth and path[-1].fits:
                 break
-        elif path[-1].promise < worth and not few_snapshots:
-            break
-        elif not _may_hide_more(path[-1], size - largest(size), worth):
-            break
+        else:
+            hopeless = path[-1].promise < worth and not few_snapshots
+            if hopeless or not _may_hide_more(path[-1], size - largest(size), worth):
+                break
         _extend(path)
         for outdated in range(len(path) - 1, size + 2):
             passed.pop(outdated, None)

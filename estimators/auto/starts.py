@@ -22,9 +22,8 @@ def sparse_start(problem: Problem, index: int) -> tuple[Reals, Reals]:
     """Candidate points for one block, strongest first, and their powers."""
     block = replace(problem, factor=problem.factor[index : index + 1])
     lattice = problem.manifold.lattice
-    if lattice is not None and len(lattice.spacings) == 1:
-        if lattice.size <= _LONGEST_GRIDLESS_LINE:
-            return _gridless_start(Line(block))
+    if lattice and len(lattice.spacings) == 1 and lattice.size <= _LONGEST_GRIDLESS_LINE:
+        return _gridless_start(Line(block))
     return _grid_start(block)
 
 
