@@ -7,8 +7,8 @@ where Σ = A·diag(w)·Aᴴ + sI and A = E·F. With multipliers V and Z ⪰ 0, i
     Σ·V = Y,    diag(AᴴVVᴴA) + diag(FᵀZF) = c,    K·Z = μI.
 
 V is an iterate of its own, so the steps stay long where K ends singular. With a bound η on the
-noise, s = η/‖V‖ adds a rank-one term to the Newton system. The steps are Mehrotra's predictor and
-corrector. A, E, Y and V are all real or all complex.
+noise, s = η/ν, where ν > ‖V‖ keeps η·(ν − ‖V‖²/ν) = μ; that adds a rank-one term to the Newton
+system. The steps are Mehrotra's predictor and corrector. A, E, Y and V are all real or all complex.
 """
 
 import math
@@ -31,6 +31,8 @@ from .matrices import (
 
 _GAP_SOUGHT = 1e-8
 _MOST_STEPS = 60
+# With a noise bound, V moves by at most about half its norm: s has a pole at V = 0.
+_LONGEST_STRIDE = 0.35
 # The step lengths that are tried, by bisection; shorter ones follow by halving.
 _LENGTHS = np.array([1.02, 1, 0.99, 0.97, 0.94, 0.9, 0.85, 0.8, 0.72, 0.64, 0.55, 0.45, 0.35, 0.25])
 
@@ -76,60 +78,74 @@ def minimise(
     basis: Basis, cost: Reals, data: np.ndarray, shift: float, radius: float
 ) -> tuple[Reals, float, float]:
     """The weights w, the optimum, and the duality gap relative to it. `radius` is η, or 0."""
-    size, energy = len(basis.cone), overlap(data, data)
-    if radius * radius >= energy:
+    if radius * radius >= overlap(data, data):
         return np.zeros(len(cost)), 0.0, 0.0
     weights, multiplier, dual = _start(basis, cost, data, shift, radius)
     best, optimum, least_gap = weights.copy(), np.nan, np.inf
     for _ in range(_MOST_STEPS):
         cone = superpose(basis.cone, weights, 0.0)
-        complementarity, length_squared = overlap(cone, dual), overlap(multiplier, multiplier)
-        give = 0.0
+        complementarity, energy, give = overlap(cone, dual), overlap(multiplier, multiplier), 0.0
         if radius > 0:
-            margin = complementarity / (2 * size * radius)
-            bound = margin + math.sqrt(margin * margin + length_squared)
-            shift, give = radius / bound, 1 / (bound * bound + length_squared)
+            margin = complementarity / (2 * len(cone) * radius)
+            bound = margin + math.sqrt(margin * margin + energy)
+            shift, give = radius / bound, 1 / (bound * bound + energy)
         model, misfit = superpose(basis.atoms, weights, shift), data.copy()
         add(misfit, -1.0, np.dot(model, multiplier))
         cone_root = cone.copy()
         if not (factorise(cone_root) and factorise(model)):
             break
         system = _linearise(basis, cost, cone_root, model, multiplier, dual, 2 * shift * give)
-        unfitted = overlap(misfit, _divide(system, misfit))
-        value = np.dot(cost, weights) + overlap(multiplier, data) + overlap(multiplier, misfit)
+        # The Lagrangian, whose error is of second order in the iterate's.
+        scale = np.dot(cost, weights)
+        value = scale + overlap(multiplier, data) + overlap(multiplier, misfit)
         if radius > 0:
-            value += 2 * (shift * length_squared - radius * math.sqrt(length_squared))
-            value -= shift * length_squared
-        scale = np.dot(cost, weights) if radius > 0 else abs(value)
-        gap = (complementarity + unfitted) / scale + system.infeasibility
+            value += shift * energy - 2 * radius * math.sqrt(energy)
+        else:
+            scale = abs(value)
+        gap = (complementarity + overlap(misfit, _divide(system, misfit))) / scale
+        gap += system.infeasibility
         if gap < least_gap:
             best, optimum, least_gap = weights.copy(), value, gap
         if gap < _GAP_SOUGHT or not factorise(system.hessian):
             break
-        aim = np.zeros((size, size))
-        add(misfit, -give * complementarity / size, multiplier)
-        step = _direction(basis, system, dual, misfit, aim)
-        reach = min(_longest(cone, step.cone, aim), _longest(dual, step.dual, aim), 1.0)
-        reached = overlap(step.cone, dual) + overlap(cone, step.dual)
-        reached = complementarity + reach * (reached + reach * overlap(step.cone, step.dual))
-        target = reached**2 / (complementarity * size)
-        add(aim, target, system.cone_inverse)
-        add(misfit, give * target, multiplier)
-        _add_symmetric(aim, -reach, np.dot(system.cone_inverse, np.dot(step.cone, step.dual)))
-        add(aim, reach, step.bend)
-        change = superpose(basis.atoms, step.weights, 0.0)
-        add(misfit, -reach, np.dot(change, step.multiplier))
-        step = _direction(basis, system, dual, misfit, aim)
-        caution = 0.9 + 0.085 * reach
-        primal_length = min(caution * _longest(cone, step.cone, np.zeros((size, size))), 1.0)
-        dual_length = min(caution * _longest(dual, step.dual, step.bend), 1.0)
-        stride = math.sqrt(give * overlap(step.multiplier, step.multiplier))
-        dual_length = min(dual_length, 0.35 / stride)
-        add(weights, primal_length, step.weights)
-        add(multiplier, dual_length, step.multiplier)
-        add(dual, dual_length, step.dual)
-        add(dual, -dual_length * dual_length, step.bend)
+        _advance(basis, system, cone, misfit, give, weights, multiplier, dual)
     return best, optimum, least_gap
+
+
+@kernel
+def _advance(
+    basis: Basis,
+    system: _System,
+    cone: Reals,
+    misfit: np.ndarray,
+    give: float,
+    weights: Reals,
+    multiplier: np.ndarray,
+    dual: Reals,
+) -> None:
+    """Move w, V and Z by one predictor and one corrector. `give` is −∂s/∂μ."""
+    size, complementarity = len(cone), overlap(cone, dual)
+    aim, straight = np.zeros((size, size)), np.zeros((size, size))
+    add(misfit, -give * complementarity / size, multiplier)
+    step = _direction(basis, system, dual, misfit, aim)
+    reach = min(_longest(cone, step.cone, straight), _longest(dual, step.dual, straight), 1.0)
+    slope = overlap(step.cone, dual) + overlap(cone, step.dual)
+    reached = complementarity + reach * (slope + reach * overlap(step.cone, step.dual))
+    target = reached**2 / (complementarity * size)
+    # The corrector aims at this μ, and allows for the products that the predictor left out.
+    add(aim, target, system.cone_inverse)
+    _add_symmetric(aim, -reach, np.dot(system.cone_inverse, np.dot(step.cone, step.dual)))
+    add(aim, reach, step.bend)
+    add(misfit, give * target, multiplier)
+    add(misfit, -reach, np.dot(superpose(basis.atoms, step.weights, 0.0), step.multiplier))
+    step = _direction(basis, system, dual, misfit, aim)
+    caution = 0.9 + 0.085 * reach
+    add(weights, min(caution * _longest(cone, step.cone, straight), 1.0), step.weights)
+    stride = math.sqrt(give * overlap(step.multiplier, step.multiplier)) / _LONGEST_STRIDE
+    length = min(caution * _longest(dual, step.dual, step.bend), 1 / max(stride, 1.0))
+    add(multiplier, length, step.multiplier)
+    add(dual, length, step.dual)
+    add(dual, -length * length, step.bend)
 
 
 @kernel
@@ -174,9 +190,12 @@ def _linearise(
     model_root: np.ndarray,
     multiplier: np.ndarray,
     dual: Reals,
-    free_shift: float,
+    softening: float,
 ) -> _System:
-    """The Hessian is 2·Re(AᴴΣ⁻¹A ∘ conj(AᴴVVᴴA)) + FᵀK⁻¹F ∘ FᵀZF."""
+    """The Hessian is 2·Re(AᴴΣ⁻¹A ∘ conj(AᴴVVᴴA)) + FᵀK⁻¹F ∘ FᵀZF.
+
+    A step dV changes s by −softening·Re tr(Vᴴ·dV).
+    """
     cone_whitener, whitener = invert_lower(cone_root), invert_lower(model_root)
     white_cone, white_atoms = np.dot(cone_whitener, basis.cone), np.dot(whitener, basis.atoms)
     hessian = inner_products(white_cone, white_cone)
@@ -185,10 +204,10 @@ def _linearise(
     beams = inner_products(basis.atoms, multiplier)
     strength = outer_products(beams)
     radial, pull = np.zeros_like(multiplier), np.zeros(len(cost))
-    if free_shift > 0:
+    if softening > 0:
         along = inner_products(whitener, np.dot(whitener, multiplier))
-        rest = 1 - free_shift * overlap(multiplier, along)
-        add(radial, math.sqrt(free_shift / rest), along)
+        rest = 1 - softening * overlap(multiplier, along)
+        add(radial, math.sqrt(softening / rest), along)
         radial_beams = inner_products(basis.atoms, radial)
         for atom in range(len(cost)):
             pull[atom] = overlap(radial_beams[atom], beams[atom])
