@@ -2,95 +2,33 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import Literal, Self
+from typing import Self
 
 import numpy as np
-from pydantic import BaseModel, ConfigDict
 
 from doaflow.storage.errors import RecordingError
 from doaflow.storage.faults import Fault, blaming
-from doaflow.storage.geometry import Point, check_on_earth, to_local_metres
 from doaflow.storage.limits import MAX_CHANNELS
 from doaflow.storage.listing import natural_key
-from doaflow.storage.name_pattern import NameFields
-from doaflow.storage.readers.base import Hints, Input, Track
+from doaflow.storage.placement import REORDERED, check_sensor_files, header_positions, positions_of
+from doaflow.storage.readers.base import Hints, Track
 from doaflow.storage.readers.formats import identify
-from doaflow.storage.sensor_ids import abridge, pick_channels, rows_for_channels
-from doaflow.storage.source_files import SourceFile
-from doaflow.storage.timeline import Gap, Offset, Piece, Timeline
-from doaflow.storage.times import format_time, parse_time
+from doaflow.storage.recording_info import Member, RecordingFiles, RecordingInfo
+from doaflow.storage.sensor_ids import abridge, pick_channels
+from doaflow.storage.timeline import Piece, Timeline
+from doaflow.storage.times import parse_time
 from doaflow.storage.trial import Trial
 from doaflow.storage.trial_tables import Recordings
 
-
-@dataclass(frozen=True)
-class Member:
-    """One file of a recording, and what its name says."""
-
-    name: str
-    source: Input
-    fields: NameFields
-
-
-@dataclass(frozen=True)
-class RecordingFiles:
-    """`problem` is a fault that was plain from the listing; opening the recording raises it.
-
-    `follows_break` marks joined files after an unreadable one: the trial's start is not theirs.
-    """
-
-    name: str
-    members: tuple[Member, ...]
-    problem: str | None = None
-    follows_break: bool = False
-
-    @property
-    def files(self) -> tuple[SourceFile, ...]:
-        sources = [member.source for member in self.members]
-        return tuple(
-            file
-            for source in sources
-            for file in (
-                source.companions if source.is_folder else (source.file, *source.companions)
-            )
-        )
-
-
-class RecordingInfo(BaseModel):
-    """All that is known of a recording but its samples, for the selected channels only.
-
-    For covariance content, `n_samples` counts matrices. `channel_numbers` are places in the
-    file; where it does not name its channels, they are the ids too. `start_ns` counts from
-    1970 in UTC. `clip_level` is the full scale of integer samples. Positions are metres.
-    """
-
-    model_config = ConfigDict(frozen=True)
-
-    name: str
-    format: str
-    content: Literal["samples", "covariance"] = "samples"
-    n_samples: int
-    channel_ids: tuple[str, ...]
-    channel_numbers: tuple[int, ...]
-    named_channels: bool = False
-    dtype: str
-    sample_rate: float | None = None
-    start_ns: int | None = None
-    center_frequency: float | None = None
-    gaps: tuple[Gap, ...] = ()
-    offsets: tuple[Offset, ...] = ()
-    clip_level: float | None = None
-    positions: tuple[Point, ...] = ()
-    notes: tuple[str, ...] = ()
-
-    @property
-    def n_channels(self) -> int:
-        return len(self.channel_ids)
-
-    @property
-    def start_time(self) -> str | None:
-        """ISO 8601, in UTC."""
-        return None if self.start_ns is None else format_time(self.start_ns)
+__all__ = [
+    "Member",
+    "Recording",
+    "RecordingFiles",
+    "RecordingInfo",
+    "hints_for",
+    "open_recording",
+    "open_samples",
+]
 
 
 @dataclass(frozen=True)
@@ -115,11 +53,12 @@ class Recording:
 
 def open_recording(files: RecordingFiles, trial: Trial) -> Recording:
     """Raises RecordingError for a bad file, and OSError for a failure worth retrying."""
-    recording = open_samples(files, trial.recordings, hints_for(trial))
+    hints = hints_for(trial)
+    recording = open_samples(files, trial.recordings, hints)
     with blaming(files.name, RecordingError):
-        _check_sensor_files(files, recording.info, trial)
-        positions = _positions(recording.info, trial)
-    notes = tuple(note for note in recording.info.notes if note != _REORDERED)
+        check_sensor_files(files, recording.info, hints.n_sensors, trial.recordings.join)
+        positions = positions_of(recording.info, trial)
+    notes = tuple(note for note in recording.info.notes if note != REORDERED)
     info = recording.info.model_copy(update={"positions": positions, "notes": notes})
     return replace(recording, info=info)
 
@@ -161,7 +100,7 @@ def open_samples(files: RecordingFiles, keys: Recordings, hints: Hints) -> Recor
         if named and file_format.has_traces:
             ordered = sorted(all_ids, key=natural_key)
             if ordered != all_ids and not _is_listed_in_full(keys, ordered):
-                notes.append(_REORDERED)
+                notes.append(REORDERED)
             all_ids = ordered
         numbers = _select(all_ids, keys)
         channel_of = {all_ids[number]: channel for channel, number in enumerate(numbers)}
@@ -193,13 +132,10 @@ def open_samples(files: RecordingFiles, keys: Recordings, hints: Hints) -> Recor
             gaps=timeline.gaps,
             offsets=timeline.offsets,
             clip_level=clip_levels.pop() if len(clip_levels) == 1 else None,
-            positions=_header_positions(pieces, len(numbers)),
+            positions=header_positions(pieces, len(numbers)),
             notes=tuple(dict.fromkeys(notes + timeline.notes)),
         )
     return Recording(info, timeline)
-
-
-_REORDERED = "its traces are taken in the order of their ids, which is not the file's order"
 
 
 def _is_listed_in_full(keys: Recordings, ids: list[str]) -> bool:
@@ -270,63 +206,3 @@ def _select(ids: list[str], keys: Recordings) -> list[int]:
     if len(numbers) > MAX_CHANNELS:
         raise Fault(f"it has {len(numbers)} channels; the limit is {MAX_CHANNELS}")
     return numbers
-
-
-def _header_positions(pieces: list[Piece], n_channels: int) -> tuple[Point, ...]:
-    located = {p.routes[0][1]: p.track.location for p in pieces if p.track.location is not None}
-    if len(located) < n_channels:
-        return ()
-    points = [located[channel] for channel in range(n_channels)]
-    check_on_earth(points)
-    return tuple(map(tuple, to_local_metres(points).tolist()))
-
-
-def _check_sensor_files(files: RecordingFiles, info: RecordingInfo, trial: Trial) -> None:
-    """Say what to do when one-channel files were not grouped into the trial's array."""
-    expected = hints_for(trial).n_sensors or info.n_channels
-    is_by_order = not info.named_channels and len(files.members) == info.n_channels
-    if is_by_order and 1 < info.n_channels != expected and not trial.recordings.join:
-        raise Fault(
-            f"{info.n_channels} one-channel files lie together but array.positions has {expected} "
-            "sensors; if they are several takes, mark the sensor's name by {sensor} in "
-            "recordings.name_pattern"
-        )
-    if info.n_channels < 2:
-        raise Fault(
-            "it has one channel and no file of another sensor was found beside it; if there is "
-            "one file per sensor, mark the sensor's name by {sensor} in recordings.name_pattern"
-        )
-
-
-def _positions(info: RecordingInfo, trial: Trial) -> tuple[Point, ...]:
-    points = info.positions
-    if trial.array.positions is not None:
-        geometry = trial.array.positions.at(info.start_ns)
-        if _REORDERED in info.notes and all(map(str.isdecimal, geometry.ids or ())):
-            raise Fault(
-                "its traces are not in the order of their ids, so positions given by order are "
-                "ambiguous; list the ids in recordings.channels, or use a CSV with ids"
-            )
-        rows = rows_for_channels(
-            geometry.ids,
-            len(geometry.points),
-            info.channel_ids,
-            named=info.named_channels,
-            selected=trial.recordings.channels is not None,
-            what="array.positions",
-        )
-        points = tuple(geometry.points[row] for row in rows)
-        if geometry.geographic:
-            points = tuple(map(tuple, to_local_metres(points).tolist()))
-    if not points:
-        raise Fault("its headers hold no sensor positions; give array.positions")
-    # Components of one seismometer share a place, but are not one wave field.
-    first_at: dict[tuple[Point, str], str] = {}
-    for channel_id, point in zip(info.channel_ids, points, strict=True):
-        first = first_at.setdefault((point, channel_id.rpartition(".")[0]), channel_id)
-        if first != channel_id and channel_id.count(".") == 3:
-            raise Fault(
-                f"channels {first} and {channel_id} are at the same position; "
-                "keep one channel per sensor with recordings.channels"
-            )
-    return points

@@ -11,7 +11,7 @@ from doaflow.estimators.request import check_request
 from doaflow.estimators.waves import Waves
 from doaflow.storage.errors import RecordingError
 from doaflow.storage.trial import Analysis
-from doaflow.tasks.health import in_use
+from doaflow.tasks.health import fault_sentences, in_use
 
 __all__ = ["estimate_reduced"]
 
@@ -50,6 +50,9 @@ def estimate_reduced(reduced: xr.Dataset, analysis: Analysis) -> xr.Dataset:
             (rows, estimate_from_factors(factor, lengths, array, waves, settings, active[blocks]))
         )
     values, attrs = _joined(parts, status)
+    faults = fault_sentences(held["channel_state"], held["sensor"])
+    if warnings := [*filter(None, [attrs.get("warning")]), *faults]:
+        attrs["warning"] = "; ".join(map(str, warnings))
     _apply_heading(values, held["heading"][block_of], held["heading_spread"][block_of])
     for name in _CARRIED:
         values[name] = reduced.variables[name][block_of]
@@ -60,7 +63,7 @@ def estimate_reduced(reduced: xr.Dataset, analysis: Analysis) -> xr.Dataset:
     if reduced.attrs["waves"] == "tones":
         about = {"long_name": "the listed tone", "units": "Hz"}
         values["frequency"] = xr.Variable("block", np.tile(held["frequency"], n_blocks), about)
-    names = [*(name for name in ("start_s", "end_s", "time", "frequency") if name in values)]
+    names = [name for name in ("start_s", "end_s", "time", "frequency") if name in values]
     coordinates = {name: values.pop(name) for name in names}
     return xr.Dataset(values, coordinates, {**reduced.attrs, **attrs})
 

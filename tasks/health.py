@@ -1,10 +1,13 @@
 """Decide, block by block, which channels can be trusted. docs/formats.md gives the rules."""
 
+from collections.abc import Iterator
 from enum import IntEnum
 from functools import lru_cache
 
 import numpy as np
 from scipy.special import gammainccinv, gammaincinv
+
+from doaflow.storage.sensor_ids import abridge
 
 
 class ChannelState(IntEnum):
@@ -26,6 +29,15 @@ STATE_ATTRS = {
     "flag_meanings": " ".join(state.name.lower() for state in ChannelState),
 }
 
+_VERDICTS = {
+    ChannelState.DEAD: "left out where dead",
+    ChannelState.CLIPPED: "left out where clipped",
+    ChannelState.NOT_FINITE: "left out where not finite",
+    ChannelState.NOISY: "left out where far too noisy",
+    ChannelState.REVERSED: "wired in reverse; corrected where it showed (array.invert: everywhere)",
+    ChannelState.MISSING: "left out where samples are missing",
+}
+
 _DEAD_RATIO = 10 ** (-20 / 10)
 _CROSSTALK_RATIO = 10 ** (-30 / 10)
 _NOISY_RATIO = 10 ** (15 / 10)
@@ -36,6 +48,13 @@ _BROAD_BINS = 8
 
 def in_use(states: np.ndarray) -> np.ndarray:
     return (states == ChannelState.OK) | (states == ChannelState.REVERSED)
+
+
+def fault_sentences(states: np.ndarray, channel_ids: np.ndarray) -> Iterator[str]:
+    """What was found in (block, channel) states, for the run's summary."""
+    for state, verdict in _VERDICTS.items():
+        if found := channel_ids[(states == state).any(axis=0)].tolist():
+            yield f"channel{'s' * (len(found) > 1)} {abridge(found)}: {verdict}"
 
 
 def coherence_of(factor: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -137,6 +137,7 @@ def test_a_line_with_holes_carries_on(method):
     samples[:, 2], samples[7, 5] = 0, np.nan
     result = estimate_samples(samples, line(8, 0.5), wavelength=1.0, method=method, n_sources=2)
     np.testing.assert_allclose(np.sort(result.azimuth[0]), [60, 100], atol=0.5)
+    assert result.warning == "channel 2: left out where dead; channel 5: left out where not finite"
 
 
 def test_covariance_files_with_a_flagged_antenna(tmp_path):
