@@ -1,11 +1,9 @@
 """Results as a table: a row for each source of each block, and one for a block with none."""
 
-import csv
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import TextIO
 
 import numpy as np
 
@@ -25,7 +23,16 @@ _AFTER_LABELS = (
     *("bearing_mirror", "snr", "elevation_std", "speed_std", "n_sources", "noise_power"),
     *("frequency", "block", "analysis"),
 )
-_FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
+_TEXTS = ("recording", "method", "status", "analysis")
+_COUNTS = ("source", "n_sources", "block")
+# The rest are described as the stores describe them.
+_MEANINGS = {
+    "recording": "path relative to the trial file",
+    "azimuth": "towards the source: counter-clockwise from +x, or for a line from its axis",
+    "method": "the estimator",
+    "block": "number of the block in its recording",
+    "analysis": "id of the method with its settings",
+}
 
 
 class Table:
@@ -41,6 +48,39 @@ class Table:
         }
         self.header = [*_BEFORE_LABELS, *self.label_columns, *_AFTER_LABELS]
 
+    def dtype(self, column: str) -> np.dtype:
+        if column in _TEXTS or column in self.label_columns:
+            return np.dtype(object)
+        if column in _COUNTS:
+            return np.dtype("int64")
+        return np.dtype("datetime64[ns]" if column == "time" else "float64")
+
+    def descriptions(self) -> dict[str, dict[str, str]]:
+        """Each column's `long_name` and `units`, as far as it has them."""
+        formats = Blocks.of(self._archive, self.results).formats
+        described = {}
+        for column in self.header:
+            attrs = formats[column].attrs if column in formats else {}
+            if column in self.label_columns:
+                attrs = {"long_name": f"the label {self.label_columns[column]}"}
+            elif column in _MEANINGS:
+                attrs = attrs | {"long_name": _MEANINGS[column]}
+            described[column] = {key: attrs[key] for key in ("long_name", "units") if key in attrs}
+        return described
+
+    def batches_of(self, n_rows: int) -> Iterator[Columns]:
+        """Batches joined to at least `n_rows`, for formats in which each write has a cost."""
+        held: list[Columns] = []
+        count = 0
+        for batch in self.batches():
+            held.append(batch)
+            count += len(batch["source"])
+            if count >= n_rows:
+                yield _joined(held)
+                held, count = [], 0
+        if count:
+            yield _joined(held)
+
     def batches(self) -> Iterator[Columns]:
         """Text is `object`, `time` is datetime64, `source` is -1 and numbers NaN where absent."""
         for result in self.results:
@@ -54,8 +94,17 @@ class Table:
         for column, label in self.label_columns.items():
             texts[column] = label_text(result.labels.get(label, ""))
         count = len(rows["source"])
-        rows |= {name: np.full(count, text, object) for name, text in texts.items()}
+        rows |= {name: np.array([encodable(t)], object).repeat(count) for name, t in texts.items()}
         return {name: rows.get(name, np.full(count, np.nan)) for name in self.header}
+
+
+def encodable(text: str) -> str:
+    """A file name that is not UTF-8 reaches Python as surrogates, which no output can hold."""
+    return text.encode(errors="backslashreplace").decode().replace("\0", "\\x00")
+
+
+def _joined(batches: list[Columns]) -> Columns:
+    return {name: np.concatenate([batch[name] for batch in batches]) for name in batches[0]}
 
 
 def _read_rows(archive: Archive, result: Result, segment: Segment, wanted: Selection) -> Columns:
@@ -73,30 +122,6 @@ def _read_rows(archive: Archive, result: Result, segment: Segment, wanted: Selec
     rows = {name: v[block, source] if v.ndim == 2 else v[block] for name, v in arrays.items()}
     source[source == found.shape[1] - 1] = -1
     return rows | {"source": source, "block": segment.first + block}
-
-
-def write_csv(table: Table, file: TextIO) -> None:
-    writer = csv.writer(file, lineterminator="\n")
-    writer.writerow(map(_as_text, table.header))
-    for batch in table.batches():
-        writer.writerows(zip(*map(_cells, batch.values()), strict=True))
-
-
-def _cells(column: np.ndarray) -> Sequence[object]:
-    if column.dtype.kind == "M":
-        texts = np.datetime_as_string(column, unit="us", timezone="UTC")
-        return np.where(np.isnat(column), "", texts).tolist()
-    if column.dtype.kind == "O":
-        escaped = {text: _as_text(text) for text in set(column)}
-        return [escaped[text] for text in column]
-    absent = np.isnan(column) if column.dtype.kind == "f" else column < 0
-    return np.where(absent, "", column.astype(object)).tolist()
-
-
-def _as_text(text: str) -> str:
-    """Keep a spreadsheet from running a cell as a formula. A negative number is no formula."""
-    is_number = text.removeprefix("-").replace(".", "", 1).isdigit()
-    return f"'{text}" if text.startswith(_FORMULA_STARTS) and not is_number else text
 
 
 @contextmanager
