@@ -31,7 +31,8 @@ _LOCAL_CONFIG = {
 def dask_client(cluster: Cluster, *, in_process: bool) -> Iterator[Client]:
     """Local workers are processes, or threads of this one if `in_process`."""
     # A stage's error is reported once, with its recording's name; Dask would log it as well.
-    logging.getLogger("distributed").setLevel(logging.CRITICAL)
+    for name in ("distributed", "distributed.client"):
+        logging.getLogger(name).setLevel(logging.CRITICAL)
     if cluster.scheduler:
         with _connect(cluster.scheduler) as client:
             try:
