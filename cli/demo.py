@@ -2,6 +2,7 @@
 
 import argparse
 import math
+import shlex
 from pathlib import Path
 
 from doaflow.cli import options as shared
@@ -19,7 +20,7 @@ def add_commands(commands: shared.Commands) -> None:
 
 
 def demo(options: argparse.Namespace) -> int:
-    """Simulate a small trial, process it, and compare with the truth."""
+    """Simulate a small trial, process it, compare with the truth, and draw a report."""
     from doaflow.tasks.demo import METHODS, write_trial
     from doaflow.tasks.request import Run
 
@@ -30,7 +31,18 @@ def demo(options: argparse.Namespace) -> int:
     if status := carry_out(request, options):
         return status
     _show_comparison(archive)
+    _write_report(archive, folder / "report.html")
     return DONE
+
+
+def _write_report(archive: Path, report: Path) -> None:
+    from doaflow.dashboard.report import write_report
+    from doaflow.storage.catalogue import Catalogue
+    from doaflow.storage.selection import Selection
+
+    write_report(Catalogue.open(archive), Selection(), report)
+    show(f"\nTo explore: doaflow dashboard {shlex.quote(str(archive))}")
+    show(f"The report is {report}")
 
 
 def _show_comparison(archive: Path) -> None:

@@ -10,12 +10,12 @@ import sys
 from collections.abc import Sequence
 from types import FrameType
 
-from doaflow.cli import demo, export, files, methods, process, upkeep
+from doaflow.cli import dashboard, demo, export, files, methods, process, upkeep
 from doaflow.cli.terminal import UNUSABLE, tell
 from doaflow.storage.errors import DoaflowError
 
 # Each has `add_commands(commands)`, and sets `command` to a function that returns the exit status.
-_MODULES = (demo, process, export, upkeep, methods, files)
+_MODULES = (demo, process, export, dashboard, upkeep, methods, files)
 
 
 class _Terminated(KeyboardInterrupt):

@@ -1,0 +1,101 @@
+"""The sensor arrays behind some results, and the direction axes that each can be drawn on."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Literal
+
+import numpy as np
+
+from doaflow.storage.archive import Archive
+from doaflow.storage.records import Result
+from doaflow.storage.store import Store
+
+Direction = Literal["azimuth", "bearing"]
+
+# As in estimators/manifold.py, which is too slow to import here. A test holds the two together.
+_NEGLIGIBLE = 0.02
+
+
+@dataclass(frozen=True)
+class Array:
+    """What results must share to be drawn in one record."""
+
+    sensors: tuple[str, ...]
+    positions: tuple[tuple[float, ...], ...]
+    n_angles: int
+    is_line: bool
+    has_elevation: bool
+    speeds: tuple[float, ...]  # the limits of the search, if the speed was estimated
+    channel_states: tuple[str, ...]  # by their stored number
+
+    @classmethod
+    def of(cls, store: Store) -> "Array":
+        formats = store.arrays
+        return cls(
+            sensors=tuple(store.read_array("sensor")),
+            positions=tuple(map(tuple, store.read_array("positions").tolist())),
+            n_angles=formats["angle"].n_rows,
+            is_line="bearing_mirror" in formats,
+            has_elevation="elevation" in formats,
+            speeds=tuple(store.attrs["speed"]) if "speed" in formats else (),
+            channel_states=tuple(formats["channel_state"].attrs["flag_meanings"].split()),
+        )
+
+    @property
+    def directions(self) -> tuple[Direction, ...]:
+        """The usual one first. A vertical line has no bearings."""
+        if not self.is_line:
+            return ("bearing", "azimuth")
+        return ("azimuth", "bearing") if np.hypot(*self._axis[:2]) >= _NEGLIGIBLE else ("azimuth",)
+
+    @property
+    def step(self) -> float:
+        """Degrees between the stored spectrum's angles."""
+        return 180 / (self.n_angles - 1) if self.is_line else 360 / self.n_angles
+
+    def limit(self, direction: Direction) -> int:
+        return 180 if self.is_line and direction == "azimuth" else 360
+
+    def angles(self, direction: Direction) -> np.ndarray:
+        """Where the spectrum is drawn, both ends included."""
+        return np.arange(round(self.limit(direction) / self.step) + 1) * self.step
+
+    def spectrum_indexes(self, direction: Direction, heading: float) -> np.ndarray:
+        """Which value of a stored spectrum belongs at each of `angles(direction)`."""
+        azimuths = self.angles(direction)
+        if direction == "bearing":
+            relative = np.radians(azimuths - round(heading / self.step) * self.step)
+            x, y, _ = self._axis
+            if self.is_line:
+                cosines = np.clip(x * np.sin(relative) + y * np.cos(relative), -1, 1)
+                azimuths = np.degrees(np.arccos(cosines))
+            else:
+                azimuths = 90 - np.degrees(relative)
+        # Rounded the same way at every half step, so that no value is skipped.
+        return np.floor(azimuths / self.step + 0.5001).astype(int) % self.n_angles
+
+    def describe(self) -> str:
+        size = np.linalg.norm(np.ptp(np.array(self.positions), axis=0))
+        length = f"{size / 1000:.3g} km" if size >= 1000 else f"{size:.3g} m"
+        return f"{len(self.sensors)} sensors {'in a line of' if self.is_line else 'over'} {length}"
+
+    @cached_property
+    def _axis(self) -> np.ndarray:
+        centred = np.array(self.positions) - np.mean(self.positions, axis=0)
+        axis = np.linalg.svd(centred, full_matrices=False)[2][0]
+        return axis * np.sign(axis[np.abs(axis) > _NEGLIGIBLE][0])
+
+
+def by_array(archive: Archive, results: Iterable[Result]) -> dict[Array, list[Result]]:
+    """One store is opened for each layout, however many results have it."""
+    known: dict[tuple[str, str], Array] = {}
+    grouped: dict[Array, list[Result]] = {}
+    for result in results:
+        if result.results:
+            first = result.results[0]
+            key = (result.analysis, first.summary["layout"])
+            if key not in known:
+                known[key] = Array.of(archive.store(first))
+            grouped.setdefault(known[key], []).append(result)
+    return grouped

@@ -1,0 +1,112 @@
+"""One block, read and put in the form in which it is drawn."""
+
+from collections.abc import Iterable, Iterator
+from itertools import groupby
+from typing import Any
+
+import numpy as np
+
+from doaflow.dashboard import markup, statuses, theme
+from doaflow.dashboard.chosen import Place
+from doaflow.dashboard.markup import Html, tag
+from doaflow.dashboard.picture import PER_SOURCE, View
+from doaflow.dashboard.timeline import Part, Rows
+from doaflow.storage.times import format_time
+from doaflow.tasks.summary import count
+
+# The data of each of BlockFigures' sources, and the markup of each of its texts, by name.
+Detail = dict[str, Any]
+
+_NAMES = (
+    *PER_SOURCE,
+    *("status", "spectrum", "heading", "eigenvalues", "n_sources", "channel_state", "frequency"),
+)
+# Below this share of the largest, an eigenvalue is the rounding error of a missing one.
+_ZERO = 1e-12
+
+
+def read_details(view: View, places: Iterable[Place]) -> Iterator[Detail]:
+    for index, group in groupby(places, lambda place: place.part):
+        part = view.timeline.parts[index]
+        rows = view.timeline.read(part, _NAMES)
+        for _, row in group:
+            block = {name: values[row] for name, values in rows.items()}
+            yield _detail(view, part, row, block)
+
+
+def _detail(view: View, part: Part, row: int, block: Rows) -> Detail:
+    array, direction = view.array, view.direction
+    heading = float(block["heading"]) if direction == "bearing" else 0.0
+    levels = np.full(len(array.angles(direction)), np.nan, np.float32)
+    if np.isfinite(heading):
+        levels = block["spectrum"][array.spectrum_indexes(direction, heading)]
+    sides = (
+        [direction, "bearing_mirror"] if array.is_line and direction == "bearing" else [direction]
+    )
+    found = [float(a) for side in sides for a in block[side][view.detected(block)]]
+    colour = theme.INK if block["status"] == "ok" else theme.DOUBT
+
+    values = np.sort(np.nan_to_num(block["eigenvalues"]))[::-1]
+    decibels = 10 * np.log10(values[values > _ZERO * values[0]])
+    n_sources = int(block["n_sources"])
+    states = [array.channel_states[state] for state in block["channel_state"]]
+    how = "chosen" if part.result.settings["n_sources"] is None else "given"
+    counted = f"{count(n_sources, 'source')} {how}" if decibels.size else "none for this block"
+    return {
+        "cursor": {"x": [float(block["left"] + block["right"]) / 2]},
+        "levels": {"angle": array.angles(direction).astype(np.float32), "level": levels},
+        "found": {"angle": found, "colour": [colour] * len(found)},
+        "eigenvalues": {
+            "rank": np.arange(1, len(decibels) + 1, dtype=np.int32),
+            "level": decibels,
+            "colour": [
+                theme.BLUE if rank < n_sources else theme.PALE_BLUE for rank in range(len(decibels))
+            ],
+        },
+        "count": {"x": [n_sources + 0.5] if decibels.size else []},
+        "sensors": {
+            "state": states,
+            "colour": [theme.BLUE if state == "ok" else theme.colour_of(state) for state in states],
+        },
+        "about": _about(view, part, row, block),
+        "counted": markup.heading("Eigenvalues", counted),
+    }
+
+
+def _about(view: View, part: Part, row: int, block: Rows) -> Html:
+    facts = [part.result.recording]
+    if not np.isnat(block["time"]):
+        facts.append(utc_text(int(block["time"].astype("int64")), 3) + " UTC")
+    if np.isfinite(block["start_s"]):
+        facts.append(f"{block['start_s']:.9g} to {block['end_s']:.9g} s")
+    if "frequency" in block:
+        facts.append(f"{block['frequency']:g} Hz")
+    status = str(block["status"])
+    title = markup.heading(f"Block {part.segment.first + row:,}", " · ".join(facts))
+    meaning = statuses.MEANINGS.get(status, statuses.MEANINGS["unknown"])
+    warning = tag("p", tag("b", status), f": {meaning}", kind="notice") if status != "ok" else ""
+    sources = [_source_text(view, block, n) for n in np.flatnonzero(view.detected(block))]
+    if hidden := int(np.isfinite(block["azimuth"]).sum()) - len(sources):
+        sources.append(f"{count(hidden, 'source')} below the least SNR")
+    return markup.join(title, warning, *(tag("p", line) for line in sources or ["No detections."]))
+
+
+def _source_text(view: View, block: Rows, source: int) -> Html:
+    one = {name: block[name][source] for name in PER_SOURCE if name in block}
+    name = "azimuth" if view.array.is_line or np.isnan(one["bearing"]) else "bearing"
+    rest = []
+    if view.array.is_line and np.isfinite(one["bearing"]):
+        rest.append(f"bearing {one['bearing']:.1f}° or {one['bearing_mirror']:.1f}°")
+    if "elevation" in one:
+        rest.append(f"elevation {one['elevation']:.1f}° ± {one['elevation_std']:.2g}°")
+    if "speed" in one:
+        rest.append(f"{one['speed']:,.0f} ± {one['speed_std']:,.0f} m/s")
+    rest.append(f"SNR {one['snr']:.1f} dB")
+    deviation = f"{one['azimuth_std']:.2g}" if one["azimuth_std"] < 99 else "over 99"
+    angle = tag("b", f"{one[name]:.1f}° ± {deviation}°")
+    return markup.join(f"{name} ", angle, *(f" · {fact}" for fact in rest))
+
+
+def utc_text(nanoseconds: int, decimals: int = 0) -> str:
+    whole = nanoseconds - nanoseconds % 10 ** (9 - decimals)
+    return format_time(whole).replace("T", " ").removesuffix("Z")
