@@ -14,7 +14,7 @@ from ..grid import Grid
 from ..likelihood import Data, maximise, total_cost
 from ..scan import Leftover, scan
 from ..space import Space, least_separation
-from .evidence import against_noise, against_rotation, best_shares
+from .evidence import against_noise, against_rotation, best_shares, last_gap
 from .gains import even_gains
 from .leftover import SMEAR_MARGIN, Band, Misfit, leftover_of, misfit_of
 from .noise import diffuse_fields, fit_noise
@@ -22,6 +22,8 @@ from .noise import diffuse_fields, fit_noise
 # Whitening is given up if it makes the variance of the directions this many times larger.
 _AMPLIFIED = 2.0
 _NEAR_TIE = 1.5
+# The surprise of gaps in the eigenvalues.
+_EVIDENT_GAP, _CLIFF = 2.0, 10.0
 # During the search, the noise is fitted only as far as that explains this share of the misfit.
 _WORTHWHILE = 0.1
 # Sources farther apart than this RMS phase (a beam is 1.8) are told apart by the beam alone.
@@ -36,8 +38,26 @@ class Block:
     eigenvalues: Reals
     """(bins, M), of the sample covariance."""
 
+    @cached_property
+    def evident_rank(self) -> int:
+        """A count that the eigenvalues suggest, up to which sources are tried even if some fail."""
+        return last_gap(self.eigenvalues, self.band.n_snapshots, _EVIDENT_GAP)
+
+    @cached_property
+    def plain_rank(self) -> int:
+        """The count at a cliff in the eigenvalues, too steep for any diffuse field."""
+        return last_gap(self.eigenvalues, self.band.n_snapshots, _CLIFF)
+
+    def step(self, points: Reals, start: Data) -> "Model":
+        """As `fit`, but on the way to the plain rank, fitting the noise can wait."""
+        if len(points) >= self.plain_rank:
+            return self.fit(points, start)
+        space = self.grid.manifold.space
+        placed = maximise(space, self.raw, points)[0] if len(points) else points
+        return Model(self, placed, self.raw, is_rough=True)
+
     def empty(self) -> "Model":
-        return self.fit(np.empty((0, 3)), self.raw)
+        return self.step(np.empty((0, 3)), self.raw)
 
     def fit(self, points: Reals, start: Data, worthwhile: float = _WORTHWHILE) -> "Model":
         """The most likely sources near `points`, with the noise that they leave.
@@ -61,6 +81,8 @@ class Model:
     block: Block
     points: Reals
     data: Data
+    is_rough: bool = False
+    """The noise was taken as white without looking."""
 
     def __len__(self) -> int:
         return len(self.points)
@@ -68,6 +90,15 @@ class Model:
     @property
     def space(self) -> Space:
         return self.block.grid.manifold.space
+
+    @cached_property
+    def exact(self) -> "Model":
+        return self.block.fit(self.points, self.data) if self.is_rough else self
+
+    @property
+    def is_ideal(self) -> bool:
+        """Whether the block is just these sources in white noise."""
+        return not self.is_rough and not len(self.data.whitener) and self.fits
 
     @cached_property
     def candidate(self) -> Reals:
@@ -89,7 +120,7 @@ class Model:
     def misfit(self) -> Misfit:
         return misfit_of(self.space, self.block.band, self.data, self.points)
 
-    @property
+    @cached_property
     def fits(self) -> bool:
         """Whether sampling error explains all that is left."""
         distance, freedom = self.misfit.distance.sum(), self.misfit.freedom.sum()
@@ -137,7 +168,7 @@ class Model:
         return total_cost(self.space, self.data, points) * self.data.n_snapshots
 
     def grown(self) -> "Model":
-        return self.block.fit(np.concatenate([self.points, self.candidate]), self.data)
+        return self.block.step(np.concatenate([self.points, self.candidate]), self.data)
 
     def without(self, index: int) -> "Model":
         return self.block.fit(np.delete(self.points, index, axis=0), self.data)
@@ -160,6 +191,7 @@ class Model:
     def beats(self, smaller: "Model", needed: float) -> bool:
         """Whether the source that this model adds to `smaller` has the `needed` evidence."""
         space, band = self.space, self.block.band
+        smaller = smaller if self.is_ideal else smaller.exact
         dimension, share = smaller._leftover[0].dimension, smaller._share_towards(self)
         if against_noise(space, band, dimension, share, self.misfit) > needed:
             return True
@@ -179,7 +211,7 @@ class Model:
     def with_common_gains(self) -> "Model":
         """Fitted again with even sensor gains, if they differ clearly over the whole band."""
         block = self._evened(each_bin=False)
-        return self if block is self.block else block.fit(self.points, self.data)
+        return self if block is self.block else block.step(self.points, self.data)
 
     def polished(self) -> "Model":
         """The last fit of a model that leaves misfit: gains in each bin, and the noise in full."""

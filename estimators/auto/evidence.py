@@ -27,7 +27,6 @@ from .leftover import Band, Misfit
 # Real noise floors are uneven. Before the data speak, expect gaps between the logarithms of their
 # eigenvalues as if this many gaps of this size (1.7 dB) had been seen.
 _PRIOR_GAPS, _PRIOR_GAP = 3.0, 0.4
-_EVIDENT_GAP = 2.0
 # A gap counts for a direction only if that holds this much of the residual's largest eigenvalue.
 _ALIGNED = 0.75
 
@@ -105,14 +104,14 @@ def against_rotation(
 
 
 @kernel
-def evident_rank(eigenvalues: Reals, n_snapshots: float) -> int:
-    """The last place where the eigenvalues (bins, M) have a gap that stands out, or 0."""
+def last_gap(eigenvalues: Reals, n_snapshots: float, least: float) -> int:
+    """The last place where the eigenvalues (bins, M) have a gap of the `least` surprise, or 0."""
     usable = min(eigenvalues.shape[1], int(n_snapshots))
     for count in range(usable - 1, 0, -1):
         total = 0.0
         for values in eigenvalues:
             total += gap_surprise(values[:usable], count, math.inf)
-        if total > _EVIDENT_GAP * len(eigenvalues):
+        if total > least * len(eigenvalues):
             return count
     return 0
 

@@ -11,7 +11,6 @@ from ..method import ANY_SEARCH, Method, Options
 from ..problem import Problem, Solution
 from .block import Block, Model
 from .crowd import fit_crowd
-from .evidence import evident_rank
 from .leftover import Band
 from .search import count_and_place, place, restarted
 from .starts import sparse_start
@@ -77,7 +76,7 @@ def _search(
     # Across a band, wrong places do not agree from bin to bin, so the first search stands.
     if bins > 1 or count == 0 or sensors > _LARGEST_RESTARTED_ARRAY:
         return model, None
-    rank = evident_rank(block.eigenvalues, length)
+    rank = block.evident_rank
     if model.fits and (count or rank <= len(model) < sensors - 1):
         return model, None
     start, powers = sparse_start(problem, index)

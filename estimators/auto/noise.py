@@ -24,8 +24,8 @@ from .leftover import Band, fit_wide_sources
 _MOST_ROUNDS = 6
 # A departure from white noise is modelled once it is this many deviations strong.
 _CLEAR = 3.0
-# The share of the misfit that a residual of rank one would have.
-_LONE_WAVE = 0.6
+# Shares of the misfit that a residual of rank one would have.
+_LONE_WAVE, _FEW_WAVES = 0.6, 0.3
 # No sensor is trusted more than this many times the typical one: a dead one looks noiseless too.
 _QUIETEST = 30.0
 
@@ -52,14 +52,24 @@ def fit_noise(
     if dimension < 2:
         return data
     levels, diffuse = np.ones((bins, sensors)), np.zeros(bins)
-    misfit = plain_misfit = 0.0
+    plain_misfit = 0.0
     for _ in range(_MOST_ROUNDS):
         ratios, trends = np.ones((bins, sensors)), np.zeros((len(fields), bins, 3))
         misfit = 0.0
         for index in range(bins):
             fit = fit_wide_sources(space, band, data, index, points)
             misfit += _measure(data, index, fit, fields, field, ratios, trends)
-        plain_misfit = plain_misfit if len(data.whitener) else misfit
+        if not len(data.whitener):
+            plain_misfit = misfit
+        # A few waves, or coherent ones with their standing pattern, fit no shape of noise.
+        # Whitening for them would only distort the search.
+        lone_share = misfit / (bins * length * dimension * (dimension - 1))
+        futile = len(data.whitener) > 0 and misfit > (1 - worthwhile) * plain_misfit
+        few_waves = lone_share > _FEW_WAVES or not diffuse.any()
+        if worthwhile > 0 and (
+            (len(data.whitener) and lone_share > _LONE_WAVE) or (futile and few_waves)
+        ):
+            return raw
         if field < 0:
             field = _clearest_field(trends, length, redundancy)
         least = max(0.3 * bins, worthwhile * misfit)
@@ -70,11 +80,7 @@ def fit_noise(
         if not changed:
             break
         data = whiten(raw.factor, _whitener(levels, diffuse, fields[max(field, 0)]), length)
-    # A lone wave, or coherent ones with their standing pattern, fits no shape of noise. Whitening
-    # for it would only distort the search.
-    lone_wave = misfit > _LONE_WAVE * bins * length * dimension * (dimension - 1)
-    futile = not diffuse.any() and misfit > (1 - worthwhile) * plain_misfit
-    return raw if worthwhile > 0 and (lone_wave or futile) else data
+    return data
 
 
 @kernel

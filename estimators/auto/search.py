@@ -5,14 +5,13 @@ import math
 from ..arrays import Reals
 from ..space import band_looks
 from .block import Block, Model
-from .evidence import evident_rank
 
 # Sources mask each other, so the search goes on past this many that fail the test.
 _PATIENCE = 2
 # How many may mask each other completely: this many, or a quarter of the sensors.
 _MOST_MASKED = 6
 # A candidate is worth fitting if noise would match it less often than this many false alarms.
-_WORTH_FITTING = 30
+_WORTH_FITTING = 20
 # A set replaces another of its size if its log-likelihood is higher by this much.
 _BETTER = 0.5
 # A second search gives noise a second chance, so its sources are held to a stricter level.
@@ -24,7 +23,6 @@ _WIDE_BAND = 1.5
 def count_and_place(block: Block, false_alarm: float, most: int) -> Model:
     """The sources that the data support."""
     needed = -math.log(false_alarm)
-    expected = evident_rank(block.eigenvalues, block.band.n_snapshots)  # tried even if some fail
     worth = needed - math.log(_WORTH_FITTING)
     bins, sensors = block.eigenvalues.shape
     few_snapshots = block.band.n_snapshots * bins < sensors
@@ -47,7 +45,7 @@ def count_and_place(block: Block, false_alarm: float, most: int) -> Model:
         size = len(path) - 1
         if size == most:
             break
-        if size < expected:
+        if size < block.evident_rank:
             # Only noise that is not white can account for the gap without more sources.
             if len(path[-1].data.whitener) and path[-1].promise < worth and path[-1].fits:
                 break
@@ -58,7 +56,7 @@ def count_and_place(block: Block, false_alarm: float, most: int) -> Model:
         _extend(path)
         for outdated in range(len(path) - 1, size + 2):
             passed.pop(outdated, None)
-    model = path[largest(len(path) - 1)]
+    model = path[largest(len(path) - 1)].exact
     doubtful = len(model) > 1 and not model.fits and not all(map(passes, range(len(model))))
     return _pruned(model, needed) if doubtful or model.blurred_pair else model
 
@@ -78,7 +76,7 @@ def place(block: Block, false_alarm: float, count: int, most: int) -> Model:
         model = model.shrunk()
     while len(model) < min(count, most):
         model = model.grown()
-    return model
+    return model.exact
 
 
 def restarted(model: Model, start: Reals, false_alarm: float, count: int | None) -> Model:
@@ -88,15 +86,14 @@ def restarted(model: Model, start: Reals, false_alarm: float, count: int | None)
         rival = _pruned(rival, -math.log(false_alarm / _RESTART_PRICE))
     else:
         while len(rival) != count:
-            rival = rival.shrunk() if len(rival) > count else rival.grown()
+            rival = rival.shrunk() if len(rival) > count else rival.grown().exact
     if len(rival) == len(model):
         return rival if rival.cost(rival.points) < rival.cost(model.points) - _BETTER else model
     if rival.fits != model.fits:
         return rival if rival.fits else model
     if rival.fits:
         return min(model, rival, key=len)
-    rank = evident_rank(model.block.eigenvalues, model.data.n_snapshots)
-    return rival if len(model) < len(rival) <= rank else model
+    return rival if len(model) < len(rival) <= model.block.evident_rank else model
 
 
 def _first_steps(block: Block, needed: float) -> list[Model]:
@@ -111,7 +108,13 @@ def _first_steps(block: Block, needed: float) -> list[Model]:
 def _extend(path: list[Model]) -> None:
     """Add a source to the best set of each size so far, or go back to a better smaller set."""
     model = path[-1].grown()
-    while len(model) > 1 and model.hides_better_than(path[-1]) and not model.blurred_pair:
+    settled = model.is_rough or (len(model) == model.block.plain_rank and model.is_ideal)
+    while (
+        not settled
+        and len(model) > 1
+        and model.hides_better_than(path[-1])
+        and not model.blurred_pair
+    ):
         smaller = model.shrunk()
         if model.cost(smaller.points) > model.cost(path[-1].points) - _BETTER:
             break
@@ -135,7 +138,7 @@ def _may_hide_more(model: Model, failures: int, worth: float) -> bool:
 
 def _is_source(path: list[Model], size: int, needed: float) -> bool:
     """Whether the last source of this size passes the test and is no blur of an earlier one."""
-    model = path[size]
+    model = path[size].exact
     return model.beats(path[size - 1], needed) and size - 1 not in (model.blurred_pair or ())
 
 
