@@ -44,6 +44,8 @@ class Manifold:
     frame: Reals
     """Its rows are the axes of the points' frame in x, y, z."""
     waves: Waves
+    whole: "Manifold | None" = None
+    """The full array, if this is a subset of its sensors."""
 
     @property
     def n_sensors(self) -> int:
@@ -177,7 +179,7 @@ def manifold_of(array: SensorArray, waves: Waves, elevation: bool = False) -> Ma
 
 @lru_cache(maxsize=8)
 def _subset(whole: Manifold, active: tuple[bool, ...]) -> Manifold:
-    return whole._with_sensors(whole.space.coordinates[np.array(active)])
+    return replace(whole._with_sensors(whole.space.coordinates[np.array(active)]), whole=whole)
 
 
 def _space(shape: int, coordinates: Reals, scales: Reals, inner_radius: float) -> Space:

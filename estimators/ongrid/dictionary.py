@@ -75,6 +75,9 @@ def atoms_at(manifold: Manifold, points: Reals) -> Complexes:
 @lru_cache(maxsize=4)
 def dictionary_of(manifold: Manifold, size: int | None, density: float | None = None) -> Dictionary:
     """Of `size` even azimuths, or else of a grid that follows the aperture."""
+    if manifold.whole is not None:
+        # Blocks that lack some sensors share the others' grid, so that their spectra line up.
+        return Dictionary(Grid(manifold, dictionary_of(manifold.whole, size, density).grid.points))
     if size is not None:
         return Dictionary(azimuth_grid(manifold, size))
     if density is None:
