@@ -8,6 +8,7 @@ import uuid
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
+from functools import cache
 from itertools import islice
 from pathlib import Path
 from typing import Any, Protocol, TypeVar
@@ -85,8 +86,7 @@ class FolderObjects:
                     os.mkdir(parent)
                     folders.add(parent)
                 _write(files[-1], content)
-            for path in (*files, *folders, os.path.dirname(top)):
-                _flush(path)
+            list(_flushers().map(_flush, (*files, *folders, os.path.dirname(top))))
 
     def create(self, name: str, content: bytes) -> bool:
         path = f"{self.location}/{name}"
@@ -163,6 +163,12 @@ def _write(path: str, content: bytes) -> None:
         if hasattr(os, "posix_fadvise"):
             # Starts the write to disk now, so that the fsync later has little to wait for.
             os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
+
+
+@cache
+def _flushers() -> ThreadPoolExecutor:
+    """Flushes that wait together share one write of the disk's journal."""
+    return ThreadPoolExecutor(_PARALLEL_REQUESTS // 2, "doaflow-flush")
 
 
 def _flush(path: str) -> None:

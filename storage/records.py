@@ -47,8 +47,14 @@ class Result:
 
     @property
     def warnings(self) -> list[str]:
-        texts = (text for segment in self.results for text in segment.summary["warnings"])
-        return list(dict.fromkeys(texts))
+        """Each remark once, though the segments repeat it, joined to others by semicolons."""
+        seen: set[str] = set()
+        texts = []
+        for text in (text for segment in self.results for text in segment.summary["warnings"]):
+            if new := [remark for remark in text.split("; ") if remark not in seen]:
+                seen.update(new)
+                texts.append("; ".join(new))
+        return texts
 
     @property
     def segments(self) -> list[Segment]:

@@ -12,6 +12,7 @@ from pipeline_kit import COMMAND, directions, doaflow, exported, run, write_reco
 
 from doaflow.cli.main import build_parser
 from doaflow.estimators import METHODS
+from doaflow.tasks import work
 
 DOCS = Path(__file__).parents[2] / "docs"
 
@@ -140,3 +141,14 @@ def test_inspect_and_init(tmp_path):
     doaflow("init", recording, "-o", trial)
     assert "a.wav" in trial.read_text()
     assert "exists already" in doaflow("init", recording, "-o", trial, expect=2).err
+
+
+def test_a_long_recording_warns_once_of_each_thing(trial, archive, monkeypatch):
+    monkeypatch.setattr(work, "SEGMENT_BLOCKS", 1)
+    samples = np.load(trial.parent / "a.npy")
+    samples[-32:, 2] = 0
+    np.save(trial.parent / "a.npy", samples)
+    (trial.parent / "b.npy").unlink()
+    trial.write_text(trial.read_text().replace("wavelength = 1.0", "wavelength = 0.9"))
+    said = run(trial, archive, "--method", "auto", "--method", "gls").err
+    assert (said.count("can alias"), said.count("dead")) == (1, 1)

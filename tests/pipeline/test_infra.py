@@ -52,6 +52,7 @@ def test_the_local_stack_runs_deployments(state, trial, archive, processes):
     (deployment,) = ask(api, "deployments/filter")
     assert deployment["schedules"][0]["schedule"]["cron"] == "0 0 1 1 *"
     assert deployment["global_concurrency_limit"]["limit"] == 1
+    assert deployment["parameters"]["cluster"]["scheduler"].endswith(f":{ports['--dask-port']}")
     os.utime(trial.parent / "a.npy", (0, 1e9))
     os.utime(trial.parent / "b.npy", (0, 1e9))
     ask(api, f"deployments/{deployment['id']}/create_flow_run")
