@@ -26,7 +26,7 @@ def _solve(problem: Problem, options: NoiseOptions) -> Solution:
     places = np.flatnonzero(pairs)
     # At unit sensor power, noise adds the variance σ·(2 − σ)/L to each product of two sensors.
     radius = np.sqrt(noise * (2 - noise) / problem.n_snapshots * np.sum(1 / pairs[places]))
-    weight = np.eye(len(pairs), dtype=complex)[None] / len(pairs)
+    weight = np.asarray(np.eye(len(pairs))[None] / len(pairs), complex)
     program = Program(places, virtual[:, places, None], weight, radius=radius)
     fit = solve_program(program, problem.backend)
     return toeplitz_solution(line, fit._replace(objective=fit.objective / 2), noise_floor=False)

@@ -35,7 +35,8 @@ def gls_program(line: Line, sensor_noise: bool = False) -> Program:
     else:
         # R² = data·dataᴴ, with only L columns.
         values, vectors = np.linalg.eigh(factor.conj().swapaxes(1, 2) @ factor)
-        data, weight = factor @ vectors * np.sqrt(values.clip(0))[:, None], np.eye(sensors)
+        data = factor @ vectors * np.sqrt(values.clip(0))[:, None]
+        weight = np.eye(sensors, dtype=complex)
     return Program(line.places, data, line.spread(weight), sensor_noise=sensor_noise)
 
 

@@ -49,7 +49,8 @@ def complete_admm(program: HankelProgram) -> Fit:
         signal = np.zeros((len(matrices), program.size, data.shape[2]), complex)
         for row in range(height):
             signal[:, row : row + width] += rows[:, row]
-        return signal * (1 / copies[:, None])
+        signal *= 1 / copies[:, None]
+        return signal
 
     def structured(target: Complexes, penalty: Reals, active: Integers) -> Complexes:
         signal, softness = averaged(target), penalty * program.price[active]

@@ -14,7 +14,7 @@ from scipy.linalg import block_diag
 from ..arrays import Complexes, Reals
 from .descent import descend
 from .interior import Basis, minimise
-from .lags import toeplitz
+from .lags import average_lags, toeplitz
 from .program import Fit, Program
 
 # Rounding can stop the steps before the gap they seek; this much is still a solution.
@@ -22,8 +22,8 @@ _GAP_ACCEPTED = 1e-6
 
 
 class _Line(NamedTuple):
-    steering: Complexes
-    """The a(f_q) as columns."""
+    lags: Complexes
+    """(N, 2N − 1): the first column of each a(f_q)·a(f_q)ᴴ."""
     folding: Complexes | None
     """The unitary matrix that makes the sensors' steering vectors real, if there is one."""
     basis: Basis
@@ -32,8 +32,8 @@ class _Line(NamedTuple):
 def solve_newton(program: Program) -> Fit:
     places, count = program.places, len(program.data)
     line = _line(tuple(places.tolist()), program.sensor_noise)
-    costs = _costs(program, line.steering)
-    data = np.ascontiguousarray(program.data)
+    costs = _costs(program, line.lags)
+    data: np.ndarray = np.ascontiguousarray(program.data)
     if line.folding is not None:
         data = (line.folding @ data).view(float)
     shifts, radii = program.each(program.shift), program.each(program.radius)
@@ -48,14 +48,15 @@ def solve_newton(program: Program) -> Fit:
             line.basis, costs[index], columns, shifts[index], radii[index]
         )
         converged[index] = gap < _GAP_ACCEPTED
-    powers = np.where(converged[:, None], weights[:, : line.steering.shape[1]], 0)
-    return Fit(toeplitz(powers @ (line.steering * line.steering[0].conj()).T), optima, converged)
+    powers = np.where(converged[:, None], weights[:, : line.lags.shape[1]], 0)
+    return Fit(toeplitz(powers @ line.lags.T), optima, converged)
 
 
-def _costs(program: Program, steering: Complexes) -> Reals:
+def _costs(program: Program, atom_lags: Complexes) -> Reals:
     """The c with cᵀw = tr(C·T)."""
-    weighted = program.weight.reshape(-1, program.size) @ steering
-    costs = np.einsum("bnq,nq->bq", weighted.reshape(-1, *steering.shape), steering.conj()).real
+    lags, entries = average_lags(program.weight, np.arange(program.size))
+    entries[1:] *= 2  # each lag but the first stands above the diagonal too
+    costs = (lags @ (entries[:, None] * atom_lags.conj())).real
     if program.sensor_noise:
         costs = np.hstack([costs, program.weight[:, program.places, program.places].real])
     return np.broadcast_to(costs, (len(program.data), costs.shape[1])).copy()
@@ -65,7 +66,7 @@ def _fewest_columns(data: np.ndarray) -> np.ndarray:
     """The same YYᴴ from no more columns than rows."""
     if data.shape[2] <= data.shape[1]:
         return data
-    return np.ascontiguousarray(np.linalg.qr(data.swapaxes(1, 2), mode="r").swapaxes(1, 2))
+    return np.asarray(np.linalg.qr(data.swapaxes(1, 2), mode="r")).swapaxes(1, 2).copy()
 
 
 @lru_cache(maxsize=8)
@@ -75,11 +76,11 @@ def _line(places: tuple[int, ...], sensor_noise: bool) -> _Line:
     steering = np.exp(2j * np.pi * np.outer(np.arange(size) - (size - 1) / 2, range(nodes)) / nodes)
     cone, atoms, folding = steering.real + steering.imag, steering[list(places)], None
     if not sensor_noise and (np.add(places, places[::-1]) == size - 1).all():
-        folding = ((1 - 1j) * np.eye(sensors) + (1 + 1j) * np.eye(sensors)[::-1]) / 2
+        folding = np.asarray((0.5 - 0.5j) * (np.eye(sensors) + 1j * np.eye(sensors)[::-1]), complex)
         atoms = cone[list(places)]
     lift = atoms @ cone.T / nodes
     if sensor_noise:
         identity = np.eye(sensors)
         cone = block_diag(cone, identity)
         atoms, lift = np.hstack([atoms, identity]), np.hstack([lift, identity])
-    return _Line(steering, folding, Basis(cone, lift, atoms))
+    return _Line(steering * steering[0].conj(), folding, Basis(cone, lift, atoms))

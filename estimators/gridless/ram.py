@@ -29,8 +29,8 @@ class RamOptions(NoiseOptions):
 def reweight(line: Line, radius: Reals, previous: Complexes, epsilon: float) -> Fit:
     """One step from the `previous` T, with the log-det objective that it reaches."""
     ridge = epsilon * np.eye(line.lattice.size)
-    weight = np.linalg.inv(previous + ridge)
-    weight = (weight + weight.conj().swapaxes(1, 2)) / 2
+    inverse = np.linalg.inv(previous + ridge)
+    weight = np.asarray((inverse + inverse.conj().swapaxes(1, 2)) / 2, complex)
     program = Program(line.places, line.factor, weight, radius=radius)
     fit = solve_program(program, line.problem.backend)
     trace_x = fit.objective - np.sum(weight.conj() * fit.matrix, axis=(1, 2)).real

@@ -29,7 +29,7 @@ def toeplitz_solution(line: Line, fit: Fit, *, noise_floor: bool) -> Solution:
         counts = np.minimum(counts, _ranks(np.linalg.eigvalsh(matrices)))
     return Solution(
         locate=lambda wanted: _strongest_atoms(line, matrices, wanted, noise_floor),
-        converged=line.by_block(fit.converged).all(axis=1),
+        converged=np.asarray(line.by_block(fit.converged).all(axis=1)),
         objective=line.by_block(fit.objective).sum(axis=1),
         covariance=matrices[..., :size, :size],
         manifold=line.problem.manifold.filled,
