@@ -1,7 +1,7 @@
 """ℓ2,1-SVD (Malioutov, Çetin and Willsky 2005): ℓ2,1 on the K leading singular vectors.
 
 K is the number of sources. The noise of K snapshots out of L is left in those vectors, so the
-default λ and η are those of `l21` times √(K/L).
+default λ and η are those of `l21` times √(K/L), but no less than a tenth of them.
 """
 
 import math
@@ -9,9 +9,12 @@ import math
 import numpy as np
 
 from ..method import ANY_SEARCH, Method
-from .blocks import LEAST_NOISE, Block, Fit, on_grid
+from .blocks import Block, Fit, on_grid
 from .dictionary import Dictionary
 from .l21 import L21Options, fit_l21
+
+# Errors of the model do not average out over the snapshots, as noise does.
+_LEAST_SHARE = 0.01
 
 
 def _fit(block: Block, dictionary: Dictionary, options: L21Options) -> Fit:
@@ -20,8 +23,8 @@ def _fit(block: Block, dictionary: Dictionary, options: L21Options) -> Fit:
     signal = np.ascontiguousarray(vectors[..., :kept] * np.sqrt(values[:, None, :kept]))
     value = options.regularisation or 1.0
     if options.regularisation is None and options.form in ("lasso", "bpdn"):
-        share = min(kept / block.problem.n_snapshots, 1.0)
-        value = max(block.noise_norm * math.sqrt(share), math.sqrt(LEAST_NOISE))
+        share = min(max(kept / block.problem.n_snapshots, _LEAST_SHARE), 1.0)
+        value = block.noise_norm * math.sqrt(share)
     return fit_l21(block, dictionary, signal, options.form, value)
 
 

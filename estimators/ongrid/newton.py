@@ -20,7 +20,9 @@ from .step import Model, gather, model_of, noise_of, responses, support_of
 
 _MOST_STEPS = 300
 _SHORTEST_STEP = 1e-6
-# Relative duality gaps: the aim, and what counts as solved when rounding ends the descent first.
+# With more weights than this at work a step takes seconds, and the last digits take many.
+_DENSE = 500
+# Relative duality gaps: the aim, and what counts as solved when the descent ends before that.
 TIGHT, ACCEPTABLE = 1e-6, 1e-3
 
 
@@ -56,6 +58,8 @@ def minimise(program: Program, start: Reals, tolerance: float) -> Optimum:
         if not gap > tolerance:
             break
         working = _working_set(program, x, ratios)
+        if len(working) > _DENSE and gap < ACCEPTABLE / 10:
+            break
         hessian = _hessian(program, model, working)
         gradient, lower = np.empty(len(working)), np.empty(len(working))
         for place, index in enumerate(working):
@@ -129,7 +133,7 @@ def _working_set(program: Program, x: Reals, ratios: Reals) -> Integers:
     promise, wanted = np.empty(size), x.copy()
     for index in range(size):
         promise[index] = ratios[index] if x[index] == 0 and ratios[index] > 1 else -math.inf
-    for index in highest_peaks(promise, program.neighbours, max(program.data.shape[1], 16)):
+    for index in highest_peaks(promise, program.neighbours, max(len(support_of(x)), 16)):
         if index >= 0:
             wanted[index] = 1.0
     for index in range(size, len(x)):

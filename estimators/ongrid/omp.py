@@ -15,9 +15,9 @@ import numpy as np
 from ..arrays import Complexes
 from ..method import ANY_SEARCH, Method
 from ..problem import NOISE_FLOOR
-from .blocks import Block, Fit, OnGridOptions, fit_of_rows, on_grid
+from .blocks import LEAST_NOISE, Block, Fit, OnGridOptions, fit_of_rows, on_grid, rows_at
 from .dictionary import Dictionary
-from .greedy import gains, project
+from .greedy import Projection, gains, project
 
 
 def _fit(block: Block, dictionary: Dictionary, options: OnGridOptions) -> Fit:
@@ -40,7 +40,19 @@ def _fit(block: Block, dictionary: Dictionary, options: OnGridOptions) -> Fit:
             break
         chosen = _reconsidered(atoms, data, [*chosen, int(np.argmax(gain))], least_novelty)
         fit = project(atoms[:, chosen], data)
-    return fit_of_rows(dictionary.grid.points[chosen], fit.rows, fit.misfit, True)
+    rows = _tamed(block, atoms[:, chosen], fit)
+    return fit_of_rows(dictionary.grid.points[chosen], rows, fit.misfit, True)
+
+
+def _tamed(block: Block, atoms: Complexes, fit: Projection) -> Complexes:
+    """Wiener estimates of the rows. Least squares gives close atoms huge rows that cancel."""
+    bins, size, sensors = atoms.shape
+    rest = np.square(np.abs(fit.residual)).sum(axis=(1, 2)) / (sensors - size)
+    noise, powers = block.even(np.maximum(rest, LEAST_NOISE)), np.full(size, 0.1)
+    for _ in range(2):
+        rows = rows_at(atoms, block.data, powers, noise)
+        powers = np.square(np.abs(rows)).sum(axis=(0, 2)) / bins
+    return rows
 
 
 def _reconsidered(
