@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from .arrays import Reals
 from .geometry import SensorArray
 from .manifold import manifold_of
-from .simulation import source_covariance
+from .simulation import source_covariance, steering_vectors
 from .uncorrelated import direction_information, evaluate_uncorrelated
 from .waves import Waves
 
@@ -43,7 +43,7 @@ def cramer_rao_bound(
     manifold = manifold_of(array, Waves(float(wavelength)))
     turn = np.atleast_1d(np.asarray(azimuth, float))
     points, sources = manifold.points(turn), source_covariance(power, len(turn)) / noise_power
-    atoms = manifold.steering(points)[0]
+    atoms = steering_vectors(array, manifold, points)
     covariance = atoms @ sources @ atoms.conj().T + np.eye(len(array))
     if model == "uncorrelated":
         if np.count_nonzero(sources - np.diag(sources.diagonal())):

@@ -5,7 +5,7 @@ from numpy.typing import ArrayLike
 
 from .arrays import Complexes, Reals
 from .geometry import SensorArray
-from .manifold import manifold_of
+from .manifold import Manifold, manifold_of
 from .waves import Waves
 
 
@@ -44,8 +44,16 @@ def simulate(
         return generator.standard_normal(shape).view(complex) / np.sqrt(2)
 
     amplitudes = np.sqrt(np.where(values > 1e-15 * values.max(initial=0), values, 0))
-    signals = manifold.steering(points)[0] @ (vectors * amplitudes) @ gaussian(len(points))
+    signals = (
+        steering_vectors(array, manifold, points) @ (vectors * amplitudes) @ gaussian(len(points))
+    )
     return signals + np.sqrt(noise)[..., None] * gaussian(len(array))
+
+
+def steering_vectors(array: SensorArray, manifold: Manifold, points: Reals) -> Complexes:
+    """(M, K), with phase zero at the origin, where correlations between sources are stated."""
+    centre = manifold.waves.wavenumbers[0] * manifold.frame @ array.positions.mean(axis=0)
+    return manifold.steering(points)[0] * np.exp(1j * points @ centre)
 
 
 def source_covariance(power: ArrayLike, count: int) -> Complexes:
