@@ -217,7 +217,7 @@ def _linearise(
             fit = (coupling[row, column] * np.conj(strength[row, column])).real
             barrier = hessian[row, column] * pressure[row, column]
             hessian[row, column] = barrier + 2 * (fit + pull[row] * pull[column])
-        hessian[row, row] *= 1 + 1e-14
+        hessian[row, row] *= 1 + 1e-15  # keeps it positive through rounding
         slack[row] = cost[row] - strength[row, row].real
         infeasibility = max(infeasibility, abs(slack[row] - pressure[row, row]) / cost[row])
     cone_inverse = inner_products(cone_whitener, cone_whitener)

@@ -19,8 +19,9 @@ _ZERO = 1e-7
 def toeplitz_solution(line: Line, fit: Fit, *, noise_floor: bool) -> Solution:
     """For a T that holds the sources' atoms, with or without a floor of noise."""
     matrices, size = line.by_block(fit.matrix), line.lattice.size
-    # An empty bin must favour no direction, not even by rounding.
-    matrices[line.problem.level == 0] = noise_floor * np.eye(matrices.shape[-1])
+    # An empty bin or a failed solve must favour no direction, not even by rounding.
+    blank = (line.problem.level == 0) | ~line.by_block(fit.converged)
+    matrices[blank] = noise_floor * np.eye(matrices.shape[-1])
     counts = None if noise_floor else line.problem.counts
     if visible_limits(line.lattice).min() < 0.5:
         counts = _remove_hidden(line, matrices, counts, noise_floor)

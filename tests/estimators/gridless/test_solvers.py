@@ -129,3 +129,12 @@ def test_an_admm_solve_that_stops_early_says_so(method, options, monkeypatch):
     monkeypatch.setattr(splitting, "_MOST_STEPS", 5)
     snapshots = record(SPARSE, PAIR, 50)
     assert_not_converged(find(snapshots, SPARSE, method, n_sources=2, options=options))
+
+
+@pytest.mark.parametrize("noise", [0.0, 1e-3])
+@pytest.mark.parametrize(("method", "options"), [("ram", {}), ("anm", {"weight": "capon"})])
+def test_newton_converges_where_the_weight_is_narrowest(method, options, noise):
+    snapshots = np.array([record(range(20), [70], 20, noise, seed=seed) for seed in range(10)])
+    result = find(snapshots, range(20), method, n_sources=1, options=options)
+    assert (result["status"] == "ok").all()
+    np.testing.assert_allclose(result["azimuth"], 70, atol=0.02)
