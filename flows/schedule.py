@@ -1,6 +1,7 @@
 """Serve a deployment of the `run` flow on a schedule."""
 
 import asyncio
+import re
 import sys
 from datetime import timedelta
 from pathlib import Path
@@ -11,7 +12,6 @@ from prefect.client.schemas.objects import ConcurrencyLimitConfig, ConcurrencyLi
 from prefect.deployments.runner import EntrypointType, RunnerDeployment
 from prefect.runner import Runner
 from prefect.schedules import Cron, Interval, Schedule
-from slugify import slugify
 
 from doaflow.flows.pipeline import run
 from doaflow.flows.server import Server, prefect_server
@@ -36,9 +36,8 @@ def timetable(cron: str | None, every_seconds: float | None, timezone: str) -> S
 def serve_schedule(request: Run, cluster: Cluster, schedule: Schedule, port: int) -> None:
     """Returns when it is told to stop."""
     check_request(request)
-    name = (
-        f"{slugify(Path(request.trial).parent.name)}-{digest(request.trial, request.archive)[:8]}"
-    )
+    folder = re.sub("[^A-Za-z0-9]+", "-", Path(request.trial).parent.name)[:40]
+    name = f"{folder}-{digest(request.trial, request.archive)[:8]}"
     try:
         deployment = RunnerDeployment.from_flow(
             run,

@@ -45,6 +45,8 @@ def test_the_demo_finds_its_moving_sources(tmp_path):
     errors = dict(re.findall(r"(\w+): ([\d.]+) degrees RMS", reply.out))
     assert errors.keys() == {"auto", "gls"}
     assert all(float(error) < 1 for error in errors.values())
+    assert reply.out.endswith(f"The report is {tmp_path / 'demo/report.html'}\n")
+    assert "line_20240601_120040.wav" in (tmp_path / "demo/report.html").read_text()
     rows = exported(tmp_path / "demo/archive", "--method", "auto")
     track = [float(row["azimuth"]) for row in rows if row["source"] == "0"]
     assert (track[0], track[-1]) == pytest.approx((35.3, 112.7), abs=1.5)

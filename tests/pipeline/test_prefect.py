@@ -6,6 +6,7 @@ import signal
 import sqlite3
 from contextlib import closing
 
+import httpx
 from markdown_it import MarkdownIt
 from pipeline_kit import (
     ask,
@@ -54,6 +55,10 @@ def test_a_schedule_picks_up_new_files_and_never_overlaps_itself(tmp_path, archi
     words = ["schedule", trial, "--out", archive, "--every", 1, "--settle", 0, "--port", port]
     process = processes.start(*words)
     wait_for(lambda: "Serving" in process.output(), "the schedule", process)
+
+    with httpx.Client(base_url=f"http://127.0.0.1:{port}", trust_env=False, timeout=60) as browser:
+        assert "<html" in browser.get("/", follow_redirects=True).text
+        assert browser.get("/api/admin/settings").json()["server"]["analytics_enabled"] is False
 
     def summaries():
         return [artifact["description"] for artifact in ask(api, "artifacts/filter")]
