@@ -6,13 +6,14 @@ from ..method import ANY_SEARCH, Method
 from ..ongrid.dictionary import GridOptions, dictionary_of
 from ..problem import Problem, Solution
 from .beams import highest_summits, summed_beams
+from .rank import without_sidelobes
 
 
 def _solve(problem: Problem, options: GridOptions) -> Solution:
     manifold, (blocks, bins, sensors, _) = problem.manifold, problem.factor.shape
     grid = dictionary_of(manifold, options.grid_size).grid
     spectra = summed_beams(manifold, grid, problem.factor) / (bins * sensors**2)
-    return Solution(
+    solution = Solution(
         locate=lambda counts: highest_summits(
             manifold, grid, problem.factor, spectra, counts, False
         ),
@@ -20,6 +21,7 @@ def _solve(problem: Problem, options: GridOptions) -> Solution:
         grid=grid,
         spectrum=spectra,
     )
+    return without_sidelobes(problem, solution)
 
 
 METHOD = Method(

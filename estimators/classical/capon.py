@@ -14,6 +14,7 @@ from ..ongrid.blocks import LEAST_NOISE
 from ..ongrid.dictionary import GridOptions, dictionary_of
 from ..problem import Problem, Solution
 from .beams import highest_summits, mean_nulls
+from .rank import without_sidelobes
 from .smoothing import SmoothingOptions, Subspace, by_subspace
 
 
@@ -38,9 +39,10 @@ def _estimate(group: Subspace, grid: Grid, loading: float | None) -> tuple[Reals
 
 def _solve(problem: Problem, options: CaponOptions) -> Solution:
     grid = dictionary_of(problem.manifold, options.grid_size).grid
-    return by_subspace(
+    solution = by_subspace(
         problem, options, lambda group: _estimate(group, grid, options.loading), grid
     )
+    return without_sidelobes(problem, solution)
 
 
 METHOD = Method(

@@ -2,8 +2,9 @@
 
     minimise over θ and X   Σ_bins ‖Y − A(θ)·X‖²
 
-Sources join one at a time from the grid, with Gauss–Newton steps on all of them after each. Then
-each is lifted out and placed afresh while that helps (Ziskind and Wax's alternating projection).
+Sources join one at a time from the grid, with Gauss–Newton steps on all of them after each. The
+best of a few such starts is kept. Then each source is lifted out and placed afresh while that helps
+(Ziskind and Wax's alternating projection).
 """
 
 from typing import NamedTuple
@@ -11,15 +12,17 @@ from typing import NamedTuple
 import numpy as np
 
 from ..arrays import Complexes, Reals
+from ..grid import highest_peaks
 from ..manifold import Manifold
 from ..method import ANY_SEARCH, Method, Options
 from ..music import music_peaks
 from ..ongrid.dictionary import atoms_at, dictionary_of
 from ..ongrid.greedy import Projection, gains, project
+from ..ongrid.step import responses
 from ..problem import Problem, Solution
 from ..space import moved, separation, tangents
 
-_MOST_STEPS, _MOST_SWEEPS = 60, 8
+_MOST_STEPS, _MOST_SWEEPS, _FIRST_GUESSES = 60, 8, 4
 # In RMS phase: the longest step, and how close two sources may come.
 _LONGEST_STEP, _CLOSEST_PAIR = 0.7, 0.005
 # Relative gains in the misfit that end the steps: while sources are still missing, and at last.
@@ -34,23 +37,29 @@ class LeastSquares(NamedTuple):
 
 
 def least_squares(manifold: Manifold, data: Complexes, count: int) -> LeastSquares:
-    """The best `count` directions for one block's data (bins, M, rank)."""
+    """The best `count` directions, at least one, for one block's data (bins, M, rank)."""
     dictionary = dictionary_of(manifold, None, 1.0)
 
     def best_with(others: Reals) -> Reals:
         fit = project(atoms_at(manifold, others), data)
         return dictionary.grid.points[np.argmax(gains(dictionary.atoms, fit)[0])]
 
-    points = np.empty((0, 3))
-    fit = project(atoms_at(manifold, points), data)
-    for size in range(1, count + 1):
-        start = np.vstack([points, best_with(points)])
-        points, fit = _polish(manifold, data, start, _FINE if size == count else _ROUGH)
-    if 1 < count <= data.shape[2]:
-        # High sidelobes mislead the greedy start but not MUSIC, which coherent sources mislead.
+    def grown(points: Reals) -> tuple[Reals, Projection]:
+        while len(points) < count:
+            points = _polish(manifold, data, points, _ROUGH)[0]
+            points = np.vstack([points, best_with(points)])
+        return _polish(manifold, data, points, _FINE)
+
+    # High sidelobes mislead a greedy start. MUSIC is immune where the data have the rank for it.
+    has_rank = count <= data.shape[2]
+    beam = responses(dictionary.atoms, data)
+    firsts = highest_peaks(beam, dictionary.grid.neighbours, 1 if has_rank else _FIRST_GUESSES)
+    rivals = [grown(dictionary.grid.points[[first]]) for first in firsts[firsts >= 0]]
+    if has_rank and count > 1:
         start = music_peaks(manifold, np.linalg.svd(data)[0][None], np.array([count]))[0]
         if np.isfinite(start).all() and _are_apart(manifold, start):
-            points, fit = _better((points, fit), _polish(manifold, data, start, _FINE))
+            rivals.append(_polish(manifold, data, start, _FINE))
+    points, fit = _better(*rivals)
     for _ in range(_MOST_SWEEPS if count > 1 else 0):
         before = fit.misfit
         for source in range(count):
@@ -110,8 +119,9 @@ def _are_apart(manifold: Manifold, points: Reals) -> bool:
 
 def _solve(problem: Problem, options: Options) -> Solution:
     points = np.full((len(problem.factor), problem.counts.max(), 3), np.nan)
-    misfits = np.empty(len(points))
-    for block, count in enumerate(problem.counts):
+    misfits = np.square(np.abs(problem.factor)).sum(axis=(1, 2, 3))
+    for block in np.flatnonzero(problem.counts):
+        count = problem.counts[block]
         fit = least_squares(problem.manifold, problem.factor[block], count)
         strongest = np.argsort(-np.square(np.abs(fit.rows)).sum(axis=(0, 2)))
         points[block, :count], misfits[block] = fit.points[strongest], fit.misfit

@@ -11,11 +11,12 @@ from typing import NamedTuple
 import numpy as np
 from pydantic import Field
 
-from ..arrays import Complexes, Flags, Integers, Reals
+from ..arrays import Complexes, Integers, Reals
 from ..grid import Grid
 from ..manifold import Manifold
 from ..method import Options
-from ..problem import NOISE_FLOOR, Problem, Solution, descending_eigenpairs
+from ..problem import Problem, Solution, descending_eigenpairs
+from .rank import rank_margins
 
 
 class SmoothingOptions(Options):
@@ -52,7 +53,7 @@ def subspaces(problem: Problem, options: SmoothingOptions) -> Iterator[Subspace]
         raise ValueError(f"a subarray of {size} identifies at most {size - 1} source(s)")
     counts = np.minimum(counts, size - 1)
     is_automatic = options.subarray_size is None and options.forward_backward is None
-    lacking = _lacks_rank(problem) & (is_uniform and is_automatic)
+    lacking = (counts > 1) & (rank_margins(problem) < 1) & (is_uniform and is_automatic)
     for key in np.unique(2 * counts + lacking).tolist():
         blocks, count = np.flatnonzero(2 * counts + lacking == key), key // 2
         if key % 2:
@@ -86,17 +87,6 @@ def by_subspace(
         if spectrum is not None:
             spectrum[group.blocks] = spectra
     return Solution(lambda counts: points, np.ones(blocks, bool), grid=grid, spectrum=spectrum)
-
-
-def _lacks_rank(problem: Problem) -> Flags:
-    """The blocks whose K-th eigenvalue is, in every bin, no more than noise would give."""
-    values, counts, length = problem.eigenpairs[0], problem.counts, problem.n_snapshots
-    sensors = values.shape[-1]
-    beyond = np.arange(sensors) >= counts[:, None, None]
-    noise = (values * beyond).sum(axis=2) / (sensors - counts[:, None]) + NOISE_FLOOR
-    weakest = np.take_along_axis(values, np.maximum(counts - 1, 0)[:, None, None], 2)[..., 0]
-    edge = (1 + 1.2 * math.sqrt(sensors / length)) ** 2 * length / np.maximum(length - counts, 0.1)
-    return (counts > 1) & ((counts >= length) | ((weakest / noise).max(axis=1) < edge))
 
 
 def _smoothed(

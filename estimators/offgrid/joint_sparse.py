@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 
 from ..arrays import Complexes, Reals
+from ..classical.rank import without_sidelobes
 from ..method import AZIMUTH, Method
 from ..ongrid.blocks import Block, Fit, fit_of_rows, rows_at, solution_of
 from ..ongrid.conic import Terms, solve_conic
@@ -51,7 +52,7 @@ def _pairs(dictionary: Dictionary) -> Complexes:
     """(bins, 2G, M): each steering vector, followed by its scaled derivative."""
     atoms, anchors = dictionary.atoms, fixed_anchors(dictionary)
     slopes = anchors.slopes(np.zeros(atoms.shape[1]), atoms)
-    slopes = slopes / (2 * np.sqrt(np.mean(np.abs(slopes[:, :]) ** 2, axis=2).max()))
+    slopes = slopes / (2 * np.sqrt(np.mean(np.abs(slopes) ** 2, axis=2).max()))
     return np.stack([atoms, slopes], axis=2).reshape(len(atoms), -1, atoms.shape[2])
 
 
@@ -67,7 +68,7 @@ def _offsets(anchors: Anchors, rows: Complexes, data: Complexes) -> Reals:
 def _solve(problem: Problem, options: PenaltyOptions) -> Solution:
     dictionary = dictionary_of(problem.manifold, options.grid_size, density=1.0)
     fits = [_fit(Block(problem, n), dictionary, options) for n in range(len(problem.factor))]
-    return solution_of(dictionary, fits, dictionary.spacing)
+    return without_sidelobes(problem, solution_of(dictionary, fits, dictionary.spacing))
 
 
 METHOD = Method(

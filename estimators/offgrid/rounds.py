@@ -8,6 +8,7 @@ import numpy as np
 from pydantic import Field
 
 from ..arrays import Reals
+from ..classical.rank import without_sidelobes
 from ..ongrid.blocks import Block, Fit, fit_of_rows, rows_at, solution_of
 from ..ongrid.dictionary import Dictionary, GridOptions, dictionary_of
 from ..ongrid.lasso import LEAST_PENALTY
@@ -54,7 +55,7 @@ def off_grid(rounds: Rounds) -> Callable[[Problem, GridOptions], Solution]:
         is_dynamic = ends[0][0].anchors.linear is None
         spacing = _MET / problem.manifold.space.sharpness if is_dynamic else dictionary.spacing
         fits = [_fit_of(block, *end) for block, end in zip(blocks, ends, strict=True)]
-        return solution_of(dictionary, fits, spacing)
+        return without_sidelobes(problem, solution_of(dictionary, fits, spacing))
 
     return solve
 

@@ -147,7 +147,7 @@ def test_the_spectrum_peaks_at_the_source(method):
 
 
 def test_no_two_methods_are_the_same():
-    data = snapshots([60.3, 71.9, 120.4], 5, length=50, blocks=2)
+    data = np.concatenate([snapshots([60.3, 71.9, 120.4], snr, blocks=1) for snr in (5, 30)])
     answers = {name: np.sort(run(data, name, 3).azimuth) for name in ALL}
     for index, name in enumerate(ALL):
         for other in ALL[:index]:

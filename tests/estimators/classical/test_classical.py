@@ -121,3 +121,24 @@ def test_impossible_smoothing_is_refused(array, size, message):
 def test_line_methods_name_the_methods_that_fit_a_ring(method):
     with pytest.raises(ValueError, match=r"methods that fit: .*music"):
         run(snapshots(THREE, array=RING), method, 3, RING)
+
+
+@pytest.mark.parametrize("method", ["bartlett", "capon", "joint-sparse"])
+def test_an_unresolved_pair_is_not_made_up_with_a_sidelobe(method):
+    result = run(snapshots([80.0, 81.5, 120.0], 10, length=400, blocks=5), method, 3)
+    found = result.azimuth.values[np.isfinite(result.azimuth.values)]
+    assert (result.n_sources >= 2).all()
+    assert np.minimum(np.abs(found - 80.75), np.abs(found - 120)).max() < 2
+
+
+def test_loud_channels_do_not_make_sources_pass_for_sidelobes():
+    noise = np.where(np.arange(12) % 4 == 1, 50.0, 1.0)
+    data = snapshots(THREE, length=2000, noise_power=noise)
+    np.testing.assert_allclose(np.sort(run(data, "capon", 3).azimuth), [THREE] * 3, atol=1.0)
+
+
+def test_nls_escapes_the_sidelobes_of_a_small_ring_on_one_snapshot():
+    ring, truth = SensorArray.circular(8, 0.6), [0.0, 130.0]
+    turns = np.exp(2j * np.pi * np.arange(12) / 12)
+    data = np.array([plane_waves(truth, [[1], [turn]], ring) for turn in turns])
+    assert errors(run(data, "nls", 2, ring), truth).max() < 1e-3

@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from grid_scenes import block_and_dictionary, errors, plane_waves, run, snapshots
+from grid_scenes import block_and_dictionary, plane_waves, run, snapshots
 
 from doaflow.estimators.ongrid.covariance import CovarianceModel
 from doaflow.estimators.ongrid.focuss import focuss_update
@@ -62,7 +62,8 @@ def test_sbl_and_likes_reach_the_same_likelihood_by_different_routes():
 def test_per_sensor_noise_copes_with_loud_channels(method):
     noise = np.where(np.arange(12) % 4 == 1, 1000.0, 1.0)
     data = snapshots(THREE, length=400, noise_power=noise)
-    assert errors(run(data, method, 3, noise="per-sensor"), THREE).max() < 0.5
+    result = run(data, method, 3, noise="per-sensor")
+    np.testing.assert_allclose(np.sort(result.azimuth), [THREE] * 3, atol=0.5)
     assert not np.allclose(np.sort(run(data, method, 3).azimuth), THREE, atol=0.5)
 
 
