@@ -22,16 +22,17 @@ def visible_limits(lattice: Lattice) -> Reals:
 
 
 def count_hidden(lattice: Lattice, vectors: Complexes, counts: Integers) -> Integers:
-    """(blocks, bins): how many dimensions of the signal subspace lie mostly beyond the limit.
+    """(blocks, bins): how many waves of the signal subspace ESPRIT puts beyond the limit.
 
     `vectors` (blocks, bins, n, n) are eigenvectors, largest first, of a uniform line.
     """
-    lags, widths = np.arange(vectors.shape[-1]), 2 * visible_limits(lattice)[:, None]
-    beyond = toeplitz((lags == 0) - widths * np.sinc(widths * lags))
-    width = max(counts.max(), 1)
-    signal = vectors[..., :width] * (lags[:width] < counts[:, None])[:, None, None]
-    shares = np.linalg.eigvalsh(signal.conj().swapaxes(-1, -2) @ beyond @ signal)
-    return (shares > 0.5).sum(axis=-1)
+    hidden, limits = np.zeros(vectors.shape[:2], np.int64), visible_limits(lattice)
+    for count in np.unique(counts[counts > 0]) if limits.min() < 0.5 else ():
+        signal = vectors[counts == count, ..., :count]
+        rotations = np.linalg.eigvals(np.linalg.pinv(signal[..., :-1, :]) @ signal[..., 1:, :])
+        frequencies = np.angle(rotations) / (2 * np.pi)
+        hidden[counts == count] = (np.abs(frequencies) > limits[:, None]).sum(axis=-1)
+    return hidden
 
 
 def visible_part(atoms: Decomposition, limit: float, size: int) -> Complexes:

@@ -194,3 +194,12 @@ def test_bad_options_are_refused(options, fault):
 def test_a_ring_is_refused_with_the_methods_that_fit(method):
     with pytest.raises(ValueError, match="methods that fit: auto"):
         estimate(np.ones((6, 20)), SensorArray.circular(6, 0.5), wavelength=1.0, method=method)
+
+
+@every_method
+def test_sources_within_one_beam_of_a_short_line_are_all_visible(method):
+    # Three steering vectors span more dimensions than the visible region holds at this spacing.
+    truth = [35.0, 90.0, 145.0]
+    snapshots = record(range(7), truth, 20_000, 1e-6, spacing=0.1)
+    result = find(snapshots, range(7), method, spacing=0.1, order="mdl")
+    assert len(directions(result)) == 3

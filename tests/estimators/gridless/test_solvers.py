@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from line_scenes import atoms, directions, find, gaussian, record
+from line_scenes import atoms, find, gaussian, record
 
 from doaflow.estimators.gridless import interior, newton, splitting
 from doaflow.estimators.gridless.admm import solve_admm
@@ -20,7 +20,9 @@ def assert_reaches_cvxpy(method, options, places, length):
     ours = find(snapshots, places, method, **request)
     theirs = find(snapshots, places, method, backend="cvxpy", **request)
     assert ours["objective"].item() == pytest.approx(theirs["objective"].item(), rel=3e-4)
-    assert directions(ours) == pytest.approx(directions(theirs), abs=0.05)
+    assert ours["status"].item() == theirs["status"].item()
+    assert ours["n_sources"].item() == 2
+    assert np.sort(ours["azimuth"][0]) == pytest.approx(np.sort(theirs["azimuth"][0]), abs=0.05)
 
 
 @pytest.mark.parametrize("length", [1, 3, 7, 50])
