@@ -76,7 +76,8 @@ class Array:
         return np.floor(azimuths / self.step + 0.5001).astype(int) % self.n_angles
 
     def describe(self) -> str:
-        size = np.linalg.norm(np.ptp(np.array(self.positions), axis=0))
+        positions = np.array(self.positions)
+        size = max(np.linalg.norm(positions - position, axis=1).max() for position in positions)
         length = f"{size / 1000:.3g} km" if size >= 1000 else f"{size:.3g} m"
         return f"{len(self.sensors)} sensors {'in a line of' if self.is_line else 'over'} {length}"
 

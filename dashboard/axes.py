@@ -3,7 +3,13 @@
 from itertools import groupby
 from typing import Any
 
-from bokeh.models import DatetimeTickFormatter, FixedTicker, NumeralTickFormatter, Range1d
+from bokeh.models import (
+    BasicTicker,
+    DatetimeTickFormatter,
+    FixedTicker,
+    NumeralTickFormatter,
+    Range1d,
+)
 from bokeh.plotting import figure
 
 from doaflow.dashboard import theme
@@ -19,6 +25,14 @@ _CLOCK_LABELS = {
     "seconds": "Time from the recording's start (s)",
     "blocks": "Blocks, with the recordings end to end",
 }
+# Each scale's format of a tick, and of the line below it.
+_TIMES: dict[str, Any] = {
+    **dict.fromkeys(("microseconds", "milliseconds"), "%H:%M:%S.%3N"),
+    **dict.fromkeys(("seconds", "minsec"), "%H:%M:%S"),
+    **dict.fromkeys(("minutes", "hourmin", "hours"), "%H:%M"),
+    **{"days": "%Y-%m-%d", "months": "%Y-%m", "years": "%Y"},
+}
+_DATES: dict[str, Any] = {scale: "%Y-%m-%d" if "%H" in _TIMES[scale] else "" for scale in _TIMES}
 
 
 def direction_label(array: Array, direction: Direction) -> str:
@@ -47,33 +61,19 @@ def strip(name: str, clock: Clock, x_range: Range1d, height: int, **options: Any
         **options,
     )
     plot.xaxis.visible = False
-    plot.xaxis.ticker.desired_num_ticks = 10
+    theme.space_ticks(plot.xaxis, 10)
     return plot
 
 
 def show_time_axis(plot: figure, clock: Clock) -> None:
     plot.xaxis.update(visible=True, axis_label=_CLOCK_LABELS[clock])
     if clock == "blocks":
-        plot.xaxis.ticker.min_interval = 1
+        plot.xaxis.ticker = BasicTicker(min_interval=1, desired_num_ticks=10)
         plot.xaxis.formatter = NumeralTickFormatter(format="0,0")
     elif clock == "utc":
-        day, second = "%Y-%m-%d", "%H:%M:%S"
+        dates = DatetimeTickFormatter(**_DATES, boundary_scaling=False, hide_repeats=True)
         plot.xaxis.formatter = DatetimeTickFormatter(
-            **dict.fromkeys(("microseconds", "milliseconds"), f"{second}.%3N"),
-            **dict.fromkeys(("seconds", "minsec"), second),
-            **dict.fromkeys(("minutes", "hourmin", "hours"), "%H:%M"),
-            days=day,
-            months="%Y-%m",
-            boundary_scaling=False,
-            hide_repeats=False,
-            context=DatetimeTickFormatter(
-                **dict.fromkeys(("microseconds", "milliseconds", "seconds", "minsec"), day),
-                **dict.fromkeys(("minutes", "hourmin", "hours"), day),
-                **dict.fromkeys(("days", "months", "years"), ""),
-                boundary_scaling=False,
-                hide_repeats=True,
-            ),
-            context_which="all",
+            **_TIMES, boundary_scaling=False, context=dates, context_which="all"
         )
 
 

@@ -63,6 +63,11 @@ def _detail(view: View, part: Part, row: int, block: Rows) -> Detail:
                 theme.BLUE if rank < n_sources else theme.PALE_BLUE for rank in range(len(decibels))
             ],
         },
+        # An axis needs one value to take its range from.
+        "anchors": {
+            "level": np.array([np.nan if np.isfinite(levels).any() else 0.0]),
+            "eigenvalue": np.array([np.nan if decibels.size else 0.0]),
+        },
         "count": {"x": [n_sources + 0.5] if decibels.size else []},
         "sensors": {
             "state": states,
@@ -85,10 +90,12 @@ def _about(view: View, part: Part, row: int, block: Rows) -> Html:
     title = markup.heading(f"Block {part.segment.first + row:,}", " · ".join(facts))
     meaning = statuses.MEANINGS.get(status, statuses.MEANINGS["unknown"])
     warning = tag("p", tag("b", status), f": {meaning}", kind="notice") if status != "ok" else ""
-    sources = [_source_text(view, block, n) for n in np.flatnonzero(view.detected(block))]
+    detected = np.flatnonzero(view.detected(block)).tolist()
+    sources: list[str] = [_source_text(view, block, source) for source in detected]
     if hidden := int(np.isfinite(block["azimuth"]).sum()) - len(sources):
         sources.append(f"{count(hidden, 'source')} below the least SNR")
-    return markup.join(title, warning, *(tag("p", line) for line in sources or ["No detections."]))
+    lines = (tag("p", line) for line in sources or ["No detections."])
+    return markup.join(title, warning, tag("div", *lines, kind="sources"))
 
 
 def _source_text(view: View, block: Rows, source: int) -> Html:
@@ -98,13 +105,18 @@ def _source_text(view: View, block: Rows, source: int) -> Html:
     if view.array.is_line and np.isfinite(one["bearing"]):
         rest.append(f"bearing {one['bearing']:.1f}° or {one['bearing_mirror']:.1f}°")
     if "elevation" in one:
-        rest.append(f"elevation {one['elevation']:.1f}° ± {one['elevation_std']:.2g}°")
+        rest.append(f"elevation {_with_deviation(one['elevation'], one['elevation_std'])}")
     if "speed" in one:
         rest.append(f"{one['speed']:,.0f} ± {one['speed_std']:,.0f} m/s")
     rest.append(f"SNR {one['snr']:.1f} dB")
-    deviation = f"{one['azimuth_std']:.2g}" if one["azimuth_std"] < 99 else "over 99"
-    angle = tag("b", f"{one[name]:.1f}° ± {deviation}°")
+    angle = tag("b", _with_deviation(one[name], one["azimuth_std"]))
     return markup.join(f"{name} ", angle, *(f" · {fact}" for fact in rest))
+
+
+def _with_deviation(degrees: float, deviation: float) -> str:
+    decimals = 3 if deviation < 0.02 else 2 if deviation < 0.5 else 1
+    spread = f"{deviation:.{decimals}f}°" if np.isfinite(deviation) else "unknown"
+    return f"{degrees:.{decimals}f}° ± {spread}"
 
 
 def utc_text(nanoseconds: int, decimals: int = 0) -> str:

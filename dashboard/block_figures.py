@@ -17,13 +17,14 @@ from doaflow.dashboard.block import Detail
 from doaflow.dashboard.picture import View
 from doaflow.storage.export import encodable
 
-HEIGHT = 230
+HEIGHT = 215
 _MOST_LABELLED = 12
 _COLUMNS = {
     "levels": ("angle", "level"),
     "found": ("angle", "colour"),
     "eigenvalues": ("rank", "level", "colour"),
     "count": ("x",),
+    "anchors": ("level", "eigenvalue"),
 }
 _SHOW_NEAREST = """
 const away = (detail) => Math.abs(detail.cursor.x[0] - cb_obj.x)
@@ -46,7 +47,7 @@ class BlockFigures:
         self.about = self._texts["about"]
         self.cards = [
             theme.card(
-                theme.text(markup.heading("Spectrum", "of the block")), self._spectrum(view)
+                theme.text(markup.heading("Spectrum", "re mean sensor power")), self._spectrum(view)
             ),
             theme.card(self._texts["counted"], self._eigenvalues(view)),
             theme.card(
@@ -67,14 +68,17 @@ class BlockFigures:
 
     def _spectrum(self, view: View) -> figure:
         limit = view.array.limit(view.direction)
-        plot = theme.blank_figure("block spectrum", height=HEIGHT, x_range=Range1d(0, limit))
+        plot = theme.blank_figure(
+            "block spectrum", height=HEIGHT, x_range=Range1d(start=0, end=limit)
+        )
         plot.xaxis.axis_label = axes.direction_label(view.array, view.direction).replace(
             "; 90 is broadside", ""
         )
         plot.xaxis.ticker = plot.xgrid.ticker = axes.direction_ticks(limit, limit // 4)
-        plot.yaxis.axis_label = "Level (dB re mean sensor power)"
+        plot.yaxis.axis_label = "Level (dB)"
         plot.min_border_right = 14
         plot.vspan(x="angle", line_color="colour", line_dash=[4, 3], source=self._sources["found"])
+        plot.scatter(1, "level", alpha=0, source=self._sources["anchors"])
         line = plot.line(
             "angle", "level", color=theme.BLUE, line_width=2, source=self._sources["levels"]
         )
@@ -84,13 +88,14 @@ class BlockFigures:
 
     def _eigenvalues(self, view: View) -> figure:
         count, source = len(view.array.sensors), self._sources["eigenvalues"]
-        x_range = Range1d(0.5 - count / 40, count + 0.5)
+        x_range = Range1d(start=0.5 - count / 40, end=count + 0.5)
         plot = theme.blank_figure("block eigenvalues", height=HEIGHT, x_range=x_range)
         plot.xaxis.update(axis_label="Rank", ticker=BasicTicker(min_interval=1))
         plot.xgrid.visible = False
         plot.yaxis.axis_label = "Eigenvalue (dB re mean)"
         plot.vspan(x="x", line_color=theme.INK, line_dash=[4, 3], source=self._sources["count"])
         plot.line("rank", "level", color=theme.RULE, line_width=2, source=source)
+        plot.scatter(1, "eigenvalue", alpha=0, source=self._sources["anchors"])
         size = 8 if count < 24 else 5
         dots = plot.scatter("rank", "level", color="colour", size=size, source=source)
         rows = [("rank", "@rank"), ("eigenvalue", "@level{0.0} dB")]
@@ -117,12 +122,15 @@ class BlockFigures:
             },
             name="sensors",
         )
-        ranges = {name: DataRange1d(range_padding=0.3) for name in ("x_range", "y_range")}
+        ranges = {name: DataRange1d(range_padding=0.25) for name in ("x_range", "y_range")}
         plot = theme.blank_figure("geometry", height=HEIGHT, match_aspect=True, **ranges)
         for axis, index in zip((plot.xaxis, plot.yaxis), shown, strict=True):
             axis.axis_label = f"{'xyz'[index]} ({unit})"
-            axis.ticker.desired_num_ticks = 4
+            theme.space_ticks(axis, 4)
             axis.formatter = NumeralTickFormatter(format="0.[00000]")
+        # Bokeh gives a line, which has no height, that of one unit, and shrinks the array to fit.
+        across, up = positions[:, shown].mean(axis=0) / scale
+        plot.circle(across, up, radius=extents.max() / scale / 20, alpha=0)
         is_few = len(positions) <= _MOST_LABELLED
         dots = plot.scatter("across", "up", color="colour", size=8 if is_few else 6, source=source)
         if is_few:

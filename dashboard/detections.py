@@ -3,7 +3,8 @@
 from typing import Any
 
 import numpy as np
-from bokeh.models import ColumnDataSource, GlyphRenderer, HoverTool
+from bokeh.models import ColumnDataSource, HoverTool
+from bokeh.models.renderers.glyph_renderer import GlyphRenderer
 from bokeh.plotting import figure
 
 from doaflow.dashboard import statuses, theme
@@ -63,29 +64,33 @@ def detection_hover(
 ) -> HoverTool:
     """Rows as a list, not as a template, so that Bokeh sets the values as text."""
     array, example = view.array, view.timeline.parts[0].result
-    azimuth = ("azimuth", "@azimuth{0.0}° ± @azimuth_std{%.2g}°")
+    azimuth = ("azimuth", "@azimuth{0.00}° ± @azimuth_std{%.2f}°")
     if array.is_line:
         rows = [azimuth, ("bearing", "@bearing{0.0}° or @bearing_mirror{0.0}°")]
         rows = rows[: len(array.directions)]
     else:
-        rows = [("bearing", "@bearing{0.0}° ± @azimuth_std{%.2g}°"), ("azimuth", "@azimuth{0.0}°")]
+        rows = [("bearing", "@bearing{0.00}° ± @azimuth_std{%.2f}°"), ("azimuth", "@azimuth{0.0}°")]
     if array.has_elevation:
-        rows.append(("elevation", "@elevation{0.0}° ± @elevation_std{%.2g}°"))
+        rows.append(("elevation", "@elevation{0.00}° ± @elevation_std{%.2f}°"))
     if array.speeds:
         rows.append(("speed", "@speed{0,0.[0]} ± @speed_std{0,0.[0]} m/s"))
     if example.settings.get("tones"):
         rows.append(("tone", "@frequency{0,0.[000]} Hz"))
     rows += [("power", "@power{%.2e}, SNR @snr{0.0} dB"), ("status", "@status")]
-    if view.timeline.clock == "utc":
+    if example.period:
         rows.append(("start", "@time{%F %T.%3N} UTC"))
     elif view.timeline.clock == "seconds":
         rows.append(("start", "@start_s{0,0.[000000]} s"))
-    printed = dict.fromkeys(("@azimuth_std", "@elevation_std", "@power"), "printf")
     return HoverTool(
-        renderers=renderers,
+        renderers=[*renderers],
         tooltips=[*first, *rows, ("recording", "@recording")],
-        formatters={"@time": "datetime", **printed},
-        limit=2,
+        formatters={
+            "@time": "datetime",
+            "@azimuth_std": "printf",
+            "@elevation_std": "printf",
+            "@power": "printf",
+        },
+        limit=1,
         visible=False,
     )
 

@@ -5,7 +5,7 @@ from collections import Counter
 from collections.abc import Callable, Sequence
 from typing import Any
 
-from bokeh.models import AutocompleteInput, Select, TextInput
+from bokeh.models.widgets.inputs import AutocompleteInput, Select, TextInput
 
 from doaflow.dashboard import theme
 from doaflow.dashboard.arrays import Array, Direction
@@ -44,7 +44,7 @@ class Filters:
             restrict=False,
             search_strategy="includes",
             case_sensitive=False,
-            min_characters=0,
+            min_characters=1,  # or Enter in an emptied box would take the first suggestion
             max_completions=15,
         )
         self._labels: dict[str, Select] = {}
@@ -133,7 +133,7 @@ class Filters:
 
     def _set_menu(self, menu: Select, options: Sequence[tuple[str, str]]) -> None:
         self._is_adjusting = True
-        menu.options = list(options)
+        menu.update(options=list(options))
         if menu.value not in dict(options):
             menu.value = options[0][0] if options else ""
         self._is_adjusting = False

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from bokeh.colors import RGB
@@ -12,8 +13,8 @@ from doaflow.dashboard.picture import Picture
 from doaflow.dashboard.pooling import StateCounts
 from doaflow.dashboard.timeline import Clock
 
-_LANE_PIXELS, _TALLEST = 13, 240
-_FAINTEST = 0.4
+_LANE_PIXELS, _TALLEST = 12, 216
+_FAINTEST = 0.6
 
 
 class Lanes:
@@ -22,7 +23,9 @@ class Lanes:
     ) -> None:
         count = len(lanes)
         height = min(_LANE_PIXELS * count, _TALLEST)
-        self.plot = plot = axes.strip(name, clock, x_range, height, y_range=Range1d(count, 0))
+        self.plot = plot = axes.strip(
+            name, clock, x_range, height, y_range=Range1d(start=count, end=0)
+        )
         plot.background_fill_color = "white"
         plot.xgrid.visible = False
         labelled = range(0, count, math.ceil(count * _LANE_PIXELS / height))
@@ -45,7 +48,7 @@ class Lanes:
         columns = ("image", "state", "percent", "x", "dw")
         self._source = ColumnDataSource({column: [] for column in columns}, name=f"{name} states")
         image = plot.image_rgba(y=0, dh=count, source=self._source)
-        formatters = {
+        formatters: dict[str, Any] = {
             "$y": CustomJSHover(
                 args={"names": list(lanes)}, code="return names[Math.floor(value)]"
             ),

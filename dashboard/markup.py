@@ -23,8 +23,12 @@ def tag(name: str, *children: object, kind: str = "", **attributes: str) -> Html
     return Html(f"<{name}{listed}>{join(*children)}</{name}>")
 
 
-def heading(title: str, *notes: object) -> Html:
-    return tag("div", tag("h2", title), tag("span", *notes, kind="note"), kind="heading")
+def heading(title: str, *notes: object, aside: object = "") -> Html:
+    notes = (
+        tag("span", *notes, kind="note"),
+        tag("span", aside, kind="note aside") if aside else "",
+    )
+    return tag("div", tag("h2", title), *notes, kind="heading")
 
 
 def key(text: str, colour: str, shape: str = "square", hint: str = "") -> Html:

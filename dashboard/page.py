@@ -1,5 +1,7 @@
 """The HTML around the figures."""
 
+from bokeh.core.templates import get_env
+
 from doaflow.dashboard import theme
 
 # The browser itself then refuses any outside request. Bokeh compiles its callbacks from text.
@@ -12,7 +14,8 @@ _ICON = (
     "%3Ccircle cx='8' cy='8' r='8' fill='%2327447f'/%3E"
     "%3Cpath d='M8 8 11 1 15 5z' fill='%239cdcbb'/%3E%3C/svg%3E"
 )
-TEMPLATE = f"""
+_BLOCKS = f"""
+{{% extends base %}}
 {{% block preamble %}}
 <meta http-equiv="Content-Security-Policy" content="{_POLICY}">
 <meta name="viewport" content="width=device-width, initial-scale=1">
@@ -25,3 +28,4 @@ TEMPLATE = f"""
 </style>
 {{% endblock %}}
 """
+TEMPLATE = get_env().from_string(_BLOCKS)

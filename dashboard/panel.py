@@ -1,7 +1,10 @@
 """Every figure of one view, laid out. The dashboard and the report both draw through this."""
 
+from typing import cast
+
 import numpy as np
-from bokeh.models import Range1d, UIElement
+from bokeh.models import Range1d
+from bokeh.models.ui.ui_element import UIElement
 
 from doaflow.dashboard import axes, markup, statuses, strips, theme
 from doaflow.dashboard.block_figures import HEIGHT, BlockFigures
@@ -16,15 +19,18 @@ from doaflow.tasks.summary import count
 
 def shape_of(view: View) -> tuple[object, ...]:
     """Views of the same shape can be shown in the same panel."""
-    has_tones = bool(view.timeline.parts[0].result.settings.get("tones"))
-    return (view.array, view.direction, view.timeline.clock, view.rival_name, has_tones)
+    example = view.timeline.parts[0].result
+    in_tooltips = (bool(example.settings.get("tones")), bool(example.period))
+    return (view.array, view.direction, view.timeline.clock, view.rival_name, in_tooltips)
 
 
 class Panel:
     def __init__(self, view: View, hint: str) -> None:
         array, clock = view.array, view.timeline.clock
-        self.shape = shape_of(view)
-        self.x_range = x_range = Range1d(view.timeline.start, view.timeline.end, name="window")
+        self.shape, self._hint = shape_of(view), hint
+        self.x_range = x_range = Range1d(
+            start=view.timeline.start, end=view.timeline.end, name="window"
+        )
         self.span(view, view.timeline.start, view.timeline.end)
         self.record = record = Record(view, x_range)
         self.block = BlockFigures(view, record.cursor)
@@ -33,21 +39,28 @@ class Panel:
         self._rose = Rose(view, HEIGHT)
         self._differences = Detections("differences", view, {"color": theme.RIVAL}, 0.7)
         self._caption = theme.text(name="caption")
-        self._legend, self._agreement, self._faults = theme.text(), theme.text(), theme.text()
+        self._agreement, self._faults = theme.text(), theme.text()
 
-        along: list[UIElement] = [self._caption, record.plot, self._legend, self._status.plot]
+        along = [record.plot, self._status.plot]
         if array.has_elevation:
             along.append(strips.elevation_strip(view, record))
         if array.speeds:
             along.append(strips.speed_strip(view, record))
-        if view.rival_name:
-            along += [self._agreement, strips.difference_strip(view, x_range, self._differences)]
+        axes.show_time_axis(along[-1], clock)
         axes.show_time_axis(self._health.plot, clock)
-        self.layout = theme.stack(
-            theme.card(*along, self._faults, self._health.plot),
-            theme.card(self.block.about, theme.text(tag("p", hint, kind="note"))),
-            theme.grid(*self.block.cards, self._rose.card, narrowest=280),
-        )
+        cards: list[UIElement] = [
+            theme.card(self._caption, *along, self.block.about),
+            theme.grid(*self.block.cards, self._rose.card, narrowest=260),
+        ]
+        if view.rival_name:
+            difference = strips.difference_strip(view, x_range, self._differences)
+            axes.show_time_axis(difference, clock)
+            cards.append(theme.card(self._agreement, difference))
+        self.layout = theme.stack(*cards, theme.card(self._faults, self._health.plot))
+
+    @property
+    def window(self) -> tuple[float, float]:
+        return cast(float, self.x_range.start), cast(float, self.x_range.end)
 
     def span(self, view: View, start: float, end: float) -> None:
         """Show `start` to `end`, and let the user zoom out as far as the whole of `view`."""
@@ -62,8 +75,7 @@ class Panel:
         self._status.show(picture, picture.block_states)
         self._health.show(picture, picture.channel_states)
         self._rose.show(picture)
-        self._caption.text = _caption(picture)
-        self._legend.text = _status_legend(picture)
+        self._caption.text = _caption(picture, self._hint)
         self._faults.text = _health_legend(picture)
         if view.rival_name:
             self._differences.show(picture.differences, view, snr_range)
@@ -80,7 +92,7 @@ def _snr_range(picture: Picture) -> tuple[float, float]:
     return min(float(ratios.min(initial=highest)), highest - 10), highest
 
 
-def _caption(picture: Picture) -> Html:
+def _caption(picture: Picture, hint: str) -> Html:
     view = picture.view
     n_marked = picture.trusted.count + picture.doubtful.count
     facts = [view.name, count(int(picture.status_counts.sum()), "block")]
@@ -104,18 +116,19 @@ def _caption(picture: Picture) -> Html:
     if view.array.is_line and view.direction == "bearing":
         notices.append("A line cannot tell its sides apart: each source is drawn at both bearings.")
     return markup.join(
-        markup.heading("Bearing-time record", " · ".join(facts), *keys),
+        markup.heading(
+            "Bearing-time record", " · ".join(facts), *keys, *_status_keys(picture), aside=hint
+        ),
         *(tag("p", notice, kind="notice") for notice in notices),
     )
 
 
-def _status_legend(picture: Picture) -> Html:
-    keys = (
+def _status_keys(picture: Picture) -> list[Html]:
+    return [
         key(f"{number:,} {name}", theme.colour_of(name), hint=statuses.MEANINGS[name])
         for name, number in zip(statuses.NAMES, picture.status_counts, strict=True)
         if number
-    )
-    return markup.heading("Block status", *keys)
+    ]
 
 
 def _health_legend(picture: Picture) -> Html:

@@ -1,10 +1,12 @@
 """The bearing-time record: the spatial spectrum as an image, with the detections over it."""
 
+from typing import Any
+
 import numpy as np
+from bokeh.events import DoubleTap, PressUp, Tap
 from bokeh.models import (
     AdaptiveTicker,
     BoxZoomTool,
-    ColorBar,
     ColumnDataSource,
     LinearColorMapper,
     PanTool,
@@ -13,40 +15,52 @@ from bokeh.models import (
     SaveTool,
     WheelZoomTool,
 )
+from bokeh.models.annotations.legends import ColorBar
 
 from doaflow.dashboard import axes, theme
 from doaflow.dashboard.detections import DOUBTFUL, TRUSTED, Detections, detection_hover
 from doaflow.dashboard.picture import Picture, View
 
+# A click that soon follows another, or that lingers, is not a tap to Bokeh.
+CLICKS = (Tap, DoubleTap, PressUp)
+
 _HEIGHT = 330
-_WIDEST_DB, _NARROWEST_DB = 40, 3
+_WIDEST_DB, _NARROWEST_DB = 40, 1
 _RIVAL = {"fill_color": None, "line_color": theme.RIVAL, "line_width": 1.2}
+_NAME_TAG: dict[str, Any] = {
+    "anchor": "top_left",
+    "padding": 3,
+    "text_color": "white",
+    "text_font": theme.GLYPH_FONT,
+    "text_font_size": "11px",
+    "background_fill_color": theme.INK,
+    "background_fill_alpha": 0.6,
+}
 
 
 class Record:
     def __init__(self, view: View, x_range: Range1d) -> None:
         limit, clock = view.array.limit(view.direction), view.timeline.clock
-        y_range = Range1d(0, limit, bounds="auto")
+        self.x_range = x_range
+        y_range = Range1d(start=0, end=limit, bounds="auto")
         self.plot = plot = axes.strip("record", clock, x_range, _HEIGHT, y_range=y_range)
         plot.update(background_fill_color=theme.VOID, toolbar_location="above")
         plot.grid.visible = False
         plot.yaxis.axis_label = axes.direction_label(view.array, view.direction)
         plot.yaxis.ticker = AdaptiveTicker(mantissas=[1, 3, 4.5], desired_num_ticks=8)
-        axes.show_time_axis(plot, clock)
 
-        self._colours = LinearColorMapper(theme.LEVELS, low=-20, high=0, nan_color=(0, 0, 0, 0))
+        self._colours = LinearColorMapper(
+            palette=theme.LEVELS, low=-20, high=0, nan_color=(0, 0, 0, 0)
+        )
         self._image = ColumnDataSource({"image": [], "x": [], "dw": []}, name="spectrum")
         step = view.array.step
-        plot.image(y=-step / 2, dh=limit + step, color_mapper=self._colours, source=self._image)
+        image = plot.image(y=-step / 2, dh=limit + step, source=self._image)
+        image.glyph.color_mapper = self._colours
         plot.add_layout(_colour_bar(self._colours), "right")
 
         self._names = ColumnDataSource({"x": [], "name": []})
         plot.vspan(x="x", source=self._names, line_color="white", line_alpha=0.6)
-        plot.text(
-            "x", limit, "name", source=self._names, anchor="top_left", padding=3,
-            text_color="white", text_font=theme.GLYPH_FONT, text_font_size="11px",
-            background_fill_color=theme.INK, background_fill_alpha=0.6,
-        )  # fmt: skip
+        plot.text("x", limit, "name", source=self._names, **_NAME_TAG)
         self.cursor = ColumnDataSource({"x": []}, name="cursor")
         plot.vspan(x="x", source=self.cursor, line_color="white", line_dash=[4, 3])
 
@@ -101,7 +115,9 @@ def _colour_bar(colours: LinearColorMapper) -> ColorBar:
     return ColorBar(
         color_mapper=colours,
         width=10,
-        padding=6,
+        padding=0,
+        margin=12,
+        title_standoff=6,
         title="Level (dB re mean sensor power)",
         title_text_font=theme.FONT,
         title_text_font_size="12px",

@@ -6,8 +6,7 @@ from pathlib import Path
 
 import numpy as np
 from bokeh.embed import file_html
-from bokeh.events import Tap
-from bokeh.models import UIElement
+from bokeh.models.ui.ui_element import UIElement
 from bokeh.resources import Resources
 
 from doaflow.dashboard import overview, page, theme
@@ -17,6 +16,7 @@ from doaflow.dashboard.chosen import Place, strongest_block
 from doaflow.dashboard.markup import Html, join, tag
 from doaflow.dashboard.panel import Panel
 from doaflow.dashboard.picture import Picture, View
+from doaflow.dashboard.record import CLICKS
 from doaflow.dashboard.timeline import Timeline
 from doaflow.storage.catalogue import Catalogue
 from doaflow.storage.export import encodable, replacing
@@ -70,16 +70,18 @@ def _views(catalogue: Catalogue, results: list[Result], selection: Selection) ->
 def _drawn(view: View) -> UIElement:
     picture = Picture(view, view.timeline.start, view.timeline.end).read()
     places, total = _spread_over(view.timeline)
-    hint = "Click the record to see another block."
+    hint = "Click to choose a block."
     if total > len(places):
-        hint += f" This report holds {len(places)} of {total:,}; `doaflow dashboard` has them all."
+        hint += f" This report holds {len(places)} of {total:,}, the dashboard all."
     panel = Panel(view, hint)
     panel.show(picture)
     if strongest := strongest_block(picture):
         places = sorted({*places, strongest})
         details = list(read_details(view, places))
         panel.block.show(details[places.index(strongest)])
-        panel.record.plot.js_on_event(Tap, panel.block.nearest_of(details))
+        show_nearest = panel.block.nearest_of(details)
+        for click in CLICKS:
+            panel.record.plot.js_on_event(click, show_nearest)
     return panel.layout
 
 

@@ -1,5 +1,7 @@
 """A polar histogram of the detections in view."""
 
+from typing import Any
+
 import numpy as np
 from bokeh.models import ColumnDataSource, DataRange1d, HoverTool
 
@@ -7,7 +9,11 @@ from doaflow.dashboard import markup, theme
 from doaflow.dashboard.picture import SECTOR_DEGREES, Picture, View
 
 _COMPASS = ("N", "45°", "E", "135°", "S", "225°", "W", "315°")
-_LABEL = {"text_font": theme.GLYPH_FONT, "text_font_size": "11px", "text_color": theme.MUTED}
+_LABEL: dict[str, Any] = {
+    "text_font": theme.GLYPH_FONT,
+    "text_font_size": "11px",
+    "text_color": theme.MUTED,
+}
 
 
 class Rose:
@@ -23,16 +29,23 @@ class Rose:
         plot.circle(0, 0, radius=[0.5, 1], fill_color=None, line_color=theme.RULE)
         plot.segment(0 * x, 0 * y, x, y, color=theme.RULE)
         names = _COMPASS if self._is_compass else [f"{d}°" if d <= 180 else "" for d in degrees]
-        plot.text(1.15 * x, 1.12 * y, list(names), anchor="center", **_LABEL)
+        plot.text(1.24 * x, 1.16 * y, list(names), anchor="center", **_LABEL)
 
         self._source = ColumnDataSource(self._wedges(np.zeros((2, 360 // SECTOR_DEGREES), int)))
         self._source.name = "sectors"
-        shared = {"start_angle": "start", "end_angle": "end", "source": self._source}
-        whole = plot.wedge(0, 0, "outer", fill_color=theme.DOUBT, line_color=None, **shared)
-        # The outline covers the orange that would show at the edges.
-        plot.wedge(0, 0, "inner", color=theme.BLUE, line_width=0.5, **shared)
+        shared: dict[str, Any] = {
+            "start_angle": "start",
+            "end_angle": "end",
+            "source": self._source,
+        }
+        wedges: list[Any] = [
+            plot.wedge(0, 0, "inner", fill_color=theme.BLUE, line_color=None, **shared),
+            plot.annular_wedge(
+                0, 0, "inner", "outer", fill_color=theme.DOUBT, line_color=None, **shared
+            ),
+        ]
         rows = [(view.rose_direction, "@sector"), ("ok", "@ok{0,0}"), ("doubtful", "@doubt{0,0}")]
-        plot.add_tools(HoverTool(renderers=[whole], tooltips=rows))
+        plot.add_tools(HoverTool(renderers=wedges, tooltips=rows))
         self._heading = theme.text()
         self.card = theme.card(self._heading, plot)
 
@@ -42,9 +55,9 @@ class Rose:
         if not most:
             note = "none in view"
         elif self._is_compass and picture.view.array.is_line:
-            note = f"each on both sides of the line; rim {most:,}"
+            note = f"both sides; up to {most:,} a sector"
         else:
-            note = f"area is count; rim {most:,}"
+            note = f"up to {most:,} a sector"
         self._heading.text = markup.heading("Bearings" if self._is_compass else "Azimuths", note)
 
     def _wedges(self, counts: np.ndarray) -> dict:

@@ -8,12 +8,13 @@ from typing import Any
 
 from bokeh.application import Application
 from bokeh.application.handlers.function import FunctionHandler
+from bokeh.document import Document
 from bokeh.resources import Resources
 from bokeh.server.server import BaseServer
 from bokeh.server.tornado import BokehTornado
 from bokeh.server.views.static_handler import StaticHandler
 from tornado.httpserver import HTTPServer
-from tornado.httputil import HTTPMessageDelegate, HTTPServerRequest
+from tornado.httputil import HTTPServerRequest
 from tornado.ioloop import IOLoop
 from tornado.netutil import bind_sockets
 from tornado.web import ErrorHandler
@@ -62,7 +63,7 @@ class _Application(BokehTornado):
     def __init__(self, catalogue: Catalogue, is_private: bool) -> None:
         self._is_private = is_private
 
-        def open_tab(document: Any) -> None:
+        def open_tab(document: Document) -> None:
             Session(catalogue, document)
 
         super().__init__(
@@ -83,7 +84,7 @@ class _Application(BokehTornado):
             log_level="warn",
         )
 
-    def find_handler(self, request: HTTPServerRequest, **kwargs: Any) -> HTTPMessageDelegate:
+    def find_handler(self, request: HTTPServerRequest, **kwargs: Any) -> Any:
         """Keep other sites' pages out, even those whose name is made to resolve to this machine."""
         origin = request.headers.get("Origin")
         is_foreign = origin is not None and origin.partition("://")[2] != request.host

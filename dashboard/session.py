@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 from bokeh.document import Document
-from bokeh.events import Tap
+from bokeh.events import Event, PointEvent
 
 from doaflow.dashboard import overview, page, theme
 from doaflow.dashboard.arrays import by_array
@@ -15,6 +15,7 @@ from doaflow.dashboard.filters import Filters
 from doaflow.dashboard.markup import tag
 from doaflow.dashboard.panel import Panel, shape_of
 from doaflow.dashboard.picture import Picture, View
+from doaflow.dashboard.record import CLICKS
 from doaflow.dashboard.timeline import Timeline
 from doaflow.storage.catalogue import Catalogue
 from doaflow.storage.errors import DoaflowError
@@ -25,7 +26,7 @@ _ZOOM_SETTLES_MS = 150
 # A long record is read in turns, with a pause between them in which the server answers others.
 _TURN_S, _PAUSE_MS = 0.05, 2
 _REDRAW_S = 1.5
-_HINT = "Click the record to see another block. Drag across it, or Ctrl-scroll, to zoom."
+_HINT = "Click to choose a block. Drag or Ctrl-scroll to zoom."
 
 
 class Session:
@@ -34,7 +35,7 @@ class Session:
         self._filters = Filters(self._on_filter)
         self._headline, self._tables = theme.text(), theme.text()
         self._problem, self._empty = theme.text(visible=False), theme.text(visible=False)
-        self._holder = theme.stack()
+        self._holder = theme.stack(theme.text())  # Bokeh warns of a layout with nothing in it
         self._panel: Panel | None = None
         self._picture: Picture | None = None  # being read
         self._shown: Picture | None = None
@@ -53,11 +54,11 @@ class Session:
         if self._picture and not self._picture.is_complete:
             return
         with self._telling_problems():
+            known, self._revision = self._revision, None  # so that a fault here is tried again
             self._catalogue.refresh()
             # Tabs share the catalogue, so another may have been the one that `refresh` told.
-            revision = (len(self._catalogue.everything()), self._catalogue.failures())
-            if revision != self._revision:
-                self._revision = revision
+            self._revision = (len(self._catalogue.everything()), self._catalogue.failures())
+            if self._revision != known:
                 self._filters.offer(self._catalogue)
                 self._select(is_news=True)
 
@@ -89,6 +90,8 @@ class Session:
         self._panel.span(view, *window)
         # News replaces the picture when all is read, so that it does not flicker.
         self._start_reading(float("inf") if is_news else 0.0)
+        # Last, so that a new panel goes to the browser once, with its data.
+        self._holder.children = [self._panel.layout]
 
     def _view(self) -> View | None:
         catalogue, filters = self._catalogue, self._filters
@@ -108,8 +111,8 @@ class Session:
         self._panel = panel = Panel(view, _HINT)
         panel.x_range.on_change("start", self._on_zoom)
         panel.x_range.on_change("end", self._on_zoom)
-        panel.record.plot.on_event(Tap, self._on_tap)
-        self._holder.children = [panel.layout]
+        for click in CLICKS:
+            panel.record.plot.on_event(click, self._on_click)
 
     def _start_reading(self, patience: float) -> None:
         assert self._picture
@@ -135,14 +138,15 @@ class Session:
         def settle() -> None:
             if moment != self._zoomed_at or not (self._panel and self._picture):
                 return
-            window = (self._panel.x_range.start, self._panel.x_range.end)
+            window = self._panel.window
             if window != (self._picture.start, self._picture.end) and window[0] < window[1]:
                 self._picture = Picture(self._picture.view, *window)
                 self._start_reading(_REDRAW_S)
 
         self._document.add_timeout_callback(settle, _ZOOM_SETTLES_MS)
 
-    def _on_tap(self, event: Tap) -> None:
+    def _on_click(self, event: Event) -> None:
+        assert isinstance(event, PointEvent)
         if self._shown and event.x is not None and event.y is not None:
             with self._telling_problems():
                 self._show_block(clicked(self._shown, event.x, event.y))

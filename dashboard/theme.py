@@ -3,7 +3,9 @@
 from typing import Any
 
 from bokeh.core.properties import value
-from bokeh.models import Column, Div, PlainText, Row, UIElement
+from bokeh.models import Column, PlainText, Row
+from bokeh.models.ui.ui_element import UIElement
+from bokeh.models.widgets.markups import Div
 from bokeh.palettes import interp_palette
 from bokeh.plotting import figure
 
@@ -34,7 +36,7 @@ STATE_COLOURS = {
     "missing": "#6b7686",
     "dropped": "#7b4fb5",
 }
-FONT = "system-ui, 'Segoe UI', 'Liberation Sans', Helvetica, Arial, sans-serif"
+FONT = "Helvetica, Arial, sans-serif"
 GLYPH_FONT = value(FONT)  # a glyph takes a bare string for the name of a column
 
 TEXT_CSS = f"""
@@ -47,12 +49,14 @@ p {{ margin: 2px 0; }}
 .heading, .top {{ display: flex; flex-wrap: wrap; gap: 2px 12px; align-items: baseline; }}
 .top {{ justify-content: space-between; align-items: center; gap: 8px 40px; }}
 .note, th, dt {{ color: {MUTED}; font-size: 12px; font-weight: 400; }}
+.sources {{ display: flex; flex-wrap: wrap; gap: 0 36px; }}
+.aside {{ margin-left: auto; }}
 .alarm {{ color: {ALARM}; }}
 .empty {{ padding: 48px 0; text-align: center; font-size: 15px; color: {MUTED}; }}
 .notice {{ padding: 6px 12px; border-left: 3px solid {DOUBT}; background: #fff3e9; }}
 dl {{ display: flex; flex-wrap: wrap; gap: 4px 32px; margin: 0; }}
 dd {{ margin: 0; font-size: 15px; font-weight: 600; }}
-.key {{ margin-left: 12px; white-space: nowrap; color: {INK}; }}
+.key {{ margin-left: 12px; white-space: nowrap; font-size: 12px; color: {INK}; }}
 .key i {{ display: inline-block; box-sizing: border-box; width: 10px; height: 10px;
   margin-right: 5px; vertical-align: -1px; background: var(--key); border-radius: 2px; }}
 .key .dot {{ border-radius: 50%; border: 1.5px solid {INK}; }}
@@ -88,8 +92,8 @@ def plain(words: str) -> PlainText:
 
 
 def text(content: Html = Html(), **options: Any) -> Div:  # noqa: B008 - it is a string
-    options = {"sizing_mode": "stretch_width", "margin": 0} | options
-    return Div(text=content, disable_math=True, stylesheets=[TEXT_CSS], **options)
+    defaults: dict[str, Any] = {"sizing_mode": "stretch_width", "margin": 0}
+    return Div(text=content, disable_math=True, stylesheets=[TEXT_CSS], **defaults | options)
 
 
 def stack(*children: UIElement, spacing: int = 12, **options: Any) -> Column:
@@ -101,15 +105,19 @@ def card(*children: UIElement) -> Column:
 
 
 def wrapping(*children: UIElement) -> Row:
-    styles = {"flex-wrap": "wrap", "gap": "8px 12px", "align-items": "end"}
+    styles: dict[str, Any] = {"flex-wrap": "wrap", "gap": "8px 12px", "align-items": "end"}
     return Row(children=list(children), sizing_mode="stretch_width", styles=styles)
 
 
 def grid(*children: UIElement, narrowest: int) -> Row:
     """Equal columns, as many as fit."""
     columns = f"repeat(auto-fit, minmax(min({narrowest}px, 100%), 1fr))"
-    styles = {"display": "grid", "grid-template-columns": columns, "gap": "12px"}
+    styles: dict[str, Any] = {"display": "grid", "grid-template-columns": columns, "gap": "12px"}
     return Row(children=list(children), sizing_mode="stretch_width", styles=styles)
+
+
+def space_ticks(axis: Any, count: int) -> None:
+    axis.ticker.desired_num_ticks = count
 
 
 def blank_figure(name: str, **options: Any) -> figure:
@@ -119,6 +127,7 @@ def blank_figure(name: str, **options: Any) -> figure:
         "sizing_mode": "stretch_width",
         "outline_line_color": None,
         "frame_align": False,
+        "stylesheets": [":host, * { outline: none !important; }"],
     }
     plot = figure(name=name, **defaults | options)
     plot.toolbar.logo = None

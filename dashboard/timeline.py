@@ -118,9 +118,16 @@ class Timeline:
 
 
 def read_rows(archive: Archive, segment: Segment, names: Iterable[str]) -> Rows:
+    """The arrays may be read-only."""
     store = archive.store(segment)
+
+    def read(name: str) -> np.ndarray:
+        array = store.arrays[name]
+        # `read_array` copies, which for spectra costs as much as reading them.
+        return store.read_chunk(name, array, 0) if array.n_chunks == 1 else store.read_array(name)
+
     present = [name for name in dict.fromkeys(names) if name in store.arrays]
-    return dict(zip(present, archive.objects.map(store.read_array, present), strict=True))
+    return dict(zip(present, archive.objects.map(read, present), strict=True))
 
 
 def milliseconds(times: np.ndarray) -> np.ndarray:

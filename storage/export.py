@@ -58,7 +58,7 @@ class Table:
     def descriptions(self) -> dict[str, dict[str, str]]:
         """Each column's `long_name` and `units`, as far as it has them."""
         formats = Blocks.of(self._archive, self.results).formats
-        described = {}
+        described: dict[str, dict[str, str]] = {}
         for column in self.header:
             attrs = formats[column].attrs if column in formats else {}
             if column in self.label_columns:

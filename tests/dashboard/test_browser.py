@@ -1,0 +1,232 @@
+"""The dashboard and the report in headless Chromium."""
+
+import csv
+import io
+import shutil
+from contextlib import contextmanager
+from pathlib import Path
+
+import browsing
+import numpy as np
+import pytest
+from made_archives import RING, START, commit, commit_failure, make_results, mark_blocks
+from pipeline_kit import doaflow, flip_a_bit, stores
+
+from doaflow.storage.archive import Archive
+
+expect = pytest.importorskip("playwright.sync_api", reason="Playwright is not installed").expect
+pytestmark = pytest.mark.skipif(not browsing.CHROMIUM, reason="there is no chromium on PATH")
+
+PATIENCE_MS = 120_000  # a bound on hangs
+NASTY = "<script>alert(1)</script><img src=x onerror=alert(2)>$$x$$ {{7*7}} @x"
+LATER = START + np.timedelta64(100, "s")
+
+
+@pytest.fixture(scope="module")
+def browser():
+    expect.set_options(timeout=PATIENCE_MS)
+    with browsing.chromium() as started:
+        yield started
+
+
+@contextmanager
+def opened(browser, url):
+    """Fails on a console error, a dialogue, or a request to anywhere else."""
+    page, faults = browsing.new_page(browser), []
+    page.set_default_timeout(PATIENCE_MS)
+    page.on("console", lambda m: m.type in ("error", "warning") and faults.append(m.text))
+    page.on("pageerror", lambda error: faults.append(str(error)))
+    page.on("dialog", lambda dialog: (faults.append(dialog.message), dialog.dismiss()))
+    page.on("request", lambda r: r.url.startswith((url, "data:", "blob:")) or faults.append(r.url))
+    try:
+        page.goto(url)
+        yield page
+        assert not faults
+    finally:
+        page.close()
+
+
+@contextmanager
+def dashboard_page(browser, archive):
+    with browsing.dashboard(archive) as server, opened(browser, server.url) as page:
+        yield page
+    assert not server.complaints
+
+
+def says(page, text):
+    expect(page.get_by_text(text).locator("visible=true").first).to_be_visible()
+
+
+def enter(page, label, text):
+    page.get_by_label(label).fill(text)
+    page.get_by_label(label).press("Enter")
+
+
+def point(page, x, y, plot="record"):
+    """Where a point of a figure is on the screen, once the figure is drawn."""
+    page.wait_for_function("(name) => Bokeh.index.find_one(named(name))?.is_idle", arg=plot)
+    return page.evaluate(
+        """([name, x, y]) => {
+          const view = Bokeh.index.find_one(named(name))
+          view.el.scrollIntoView({block: "nearest"})
+          const {x_scale, y_scale} = view.frame, box = view.el.getBoundingClientRect()
+          return [box.x + x_scale.compute(x), box.y + y_scale.compute(y)]
+        }""",
+        [plot, x, y],
+    )
+
+
+def at(seconds):
+    return START.astype("int64") / 1e6 + 1000 * seconds
+
+
+def brightness(page, x, y):
+    """Of what is painted at a point of the record, from 0 to 255."""
+    point(page, x, y)
+    return page.evaluate(
+        """([x, y]) => {
+          const view = Bokeh.index.find_one(named("record")), {x_scale, y_scale} = view.frame
+          const pixel = view.export().ctx.getImageData(x_scale.compute(x), y_scale.compute(y), 1, 1)
+          return (pixel.data[0] + pixel.data[1] + pixel.data[2]) / 3
+        }""",
+        [x, y],
+    )
+
+
+def files_of(archive):
+    return {path: path.stat().st_mtime_ns for path in Path(archive).rglob("*")}
+
+
+@pytest.fixture(scope="module")
+def archive(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("harbour")
+    east = mark_blocks(make_results([[60, 120]] * 20, [20, 2]), [10], "ambiguous")
+    east["channel_state"].values[:10, 2] = 1
+    east["sensor"] = np.array(["$$s0$$", "s1", "<b>s2", "s3", "s4", "s5"], object)
+    west = make_results([100] * 30, start=LATER).assign_coords(sensor=east["sensor"])
+    commit(folder, NASTY, mark_blocks(east, [15, 16], "gap"), labels={"site": NASTY})
+    commit(folder, "west.wav", west, labels={"site": "=1+1"})
+    commit(
+        folder,
+        "west.wav",
+        make_results([102] * 30, start=LATER),
+        method="gls",
+        labels={"site": "=1+1"},
+    )
+    commit_failure(folder, "cut.wav", f"cut short at {NASTY}")
+    return folder
+
+
+def check_first_recording(page):
+    """What the dashboard and the report must both do, for the same figures."""
+    says(page, "1 ambiguous")
+    says(page, "2 gap")
+    says(page, f"cut short at {NASTY}")
+    assert brightness(page, at(5), 57) > brightness(page, at(5), 30) + 80
+    page.mouse.move(*point(page, at(10.5), 60))
+    tooltip = page.locator(".bk-tooltip-content").locator("visible=true").first
+    for text in ("60.00° ± 0.25°", "30.0° or 150.0°", "1.00e+2", "ambiguous", NASTY):
+        expect(tooltip).to_contain_text(text)
+    page.mouse.click(*point(page, at(10.5), 60))
+    says(page, "Block 10")
+    expect(page.locator("p.notice")).to_contain_text("ambiguous: another direction fits")
+    says(page, "2 sources chosen")
+    assert page.evaluate("[...named('found').data.angle]") == [60, 120]
+    page.mouse.click(*point(page, at(15.5), 90))
+    says(page, "gap: samples are missing")
+    page.mouse.move(*point(page, at(5), 2.5, "health"))
+    says(page, "<b>s2: dead")
+
+
+def test_the_dashboard_draws_and_filters(browser, archive):
+    before = files_of(archive)
+    with dashboard_page(browser, archive) as page:
+        says(page, "50 blocks · 66 detections")
+        page.get_by_label("site").select_option(label=NASTY)
+        says(page, "20 blocks · 36 detections")
+        check_first_recording(page)
+        enter(page, "Least SNR", "10")
+        says(page, "20 blocks · 18 detections")
+        enter(page, "Least SNR", "30")
+        says(page, "No detections of 30 dB or more here")
+        enter(page, "Least SNR", "")
+        enter(page, "From", "noon")
+        says(page, "'noon' is not a time")
+        expect(page.get_by_text("Bearing-time record")).to_be_hidden()
+        enter(page, "From", "2024-06-01 00:01:50")
+        says(page, "No results match")
+        page.get_by_label("site").select_option(label="=1+1")
+        says(page, "20 blocks · 20 detections")
+        with page.expect_download() as download:
+            page.get_by_text("Download CSV").click()
+        rows = list(csv.DictReader(io.StringIO(download.value.path().read_text())))
+        assert [(row["method"], row["site"]) for row in rows] == [("auto", "'=1+1")] * 20
+
+        enter(page, "Recording", "north*")
+        says(page, "No results match")
+        enter(page, "Recording", "")
+        page.get_by_label("Compare with").select_option("gls")
+        says(page, "20 paired, 2° RMS apart")
+        page.get_by_label("Direction").select_option(label="bearing")
+        says(page, "each source is drawn at both bearings")
+        for bearing in (350, 190):
+            assert brightness(page, at(120), bearing - 2) > brightness(page, at(120), 90) + 80
+    assert files_of(archive) == before
+
+
+def test_the_dashboard_follows_an_archive_and_zooms(browser, tmp_path):
+    Archive.open(tmp_path, create=True)
+    with dashboard_page(browser, tmp_path) as page:
+        says(page, "This archive has no results yet")
+        commit(tmp_path, "a", make_results([np.nan] * 5, positions=RING))
+        says(page, "No detections here")
+        commit(tmp_path, "b", make_results([140] * 6000, start=LATER, positions=RING))
+        says(page, "6,005 blocks · 6,000 detections · only the strongest are marked")
+        assert page.evaluate("named('trusted').data.x.length") < 1000
+
+        page.mouse.move(*point(page, at(1000), 180))
+        page.mouse.down()
+        page.mouse.move(*point(page, at(3000), 180), steps=4)
+        page.mouse.up()
+        page.wait_for_function("Math.abs(named('trusted').data.x.length - 2000) < 30")
+        window = page.evaluate("[named('window').start, named('window').end]")
+        assert page.evaluate("named('spectrum').data.dw[0]") == pytest.approx(2e6, rel=0.02)
+        page.mouse.move(*point(page, at(2000.5), 340, "speed"))
+        says(page, "340 ± 5 m/s")
+
+        later = START + np.timedelta64(1, "D")
+        commit(tmp_path, "c", make_results([20], start=later, positions=RING))
+        page.wait_for_function("(end) => named('window').reset_end == end", arg=at(86_401))
+        assert page.evaluate("[named('window').start, named('window').end]") == window
+
+        commit(tmp_path, "line", make_results([20] * 7))
+        page.get_by_label("Array").select_option(index=1)
+        says(page, "7 blocks · 7 detections")
+        for store in stores(tmp_path):
+            flip_a_bit(store / "spectrum" / "c.0.0")
+        enter(page, "Least SNR", "0")
+        says(page, "is damaged: spectrum")
+
+
+def test_the_report_works_from_a_file(browser, archive, tmp_path):
+    doaflow("report", archive, "-o", tmp_path / "r.html", "--label", f"site={NASTY}")
+    with opened(browser, (tmp_path / "r.html").as_uri()) as page:
+        says(page, f"Filters: site = {NASTY}")
+        says(page, "20 blocks · 36 detections")
+        check_first_recording(page)
+
+
+def test_a_report_draws_what_the_pipeline_wrote(browser, tmp_path):
+    archive = tmp_path / "a<b>"
+    shutil.unpack_archive(Path(__file__).parents[1] / "pipeline" / "format-1.zip", archive)
+    rows = csv.DictReader(io.StringIO(doaflow("export", archive).out))
+    azimuths = {round(float(row["azimuth"]), 2) for row in rows if row["azimuth"]}
+    doaflow("report", archive, "-o", tmp_path / "r.html")
+    with opened(browser, (tmp_path / "r.html").as_uri()) as page:
+        says(page, "Bearing-time record")
+        assert page.title() == "doaflow: a<b>"
+        drawn = page.evaluate(
+            """[...Bokeh.documents[0].all_models].filter((model) => model.name == "trusted")
+               .flatMap((source) => [...source.data.azimuth])"""
+        )
+    assert {round(azimuth, 2) for azimuth in drawn} == azimuths != set()
