@@ -13,13 +13,11 @@ from .chain import pose, run_chain
 from .geometry import SensorArray
 from .manifold import Manifold, manifold_of
 from .method import Backend, Order, Refinement
-from .reduction import factor_covariance, reduce_snapshots
+from .reduction import factor_covariance, reduce_snapshots, square_factor
 from .request import AliasingWarning, aliasing_note, check_request, misfit
 from .results import assemble
 from .settings import Settings
 from .waves import Waves
-
-__all__ = ["check_request", "estimate", "estimate_from_covariance", "estimate_from_factors"]
 
 # Covariance entries solved at once, which bounds the memory that a method's work arrays take.
 _BATCH_ENTRIES = 2**17
@@ -133,9 +131,7 @@ def _estimate(
 ) -> xr.Dataset:
     manifold = manifold_of(array, waves, settings.elevation)
     lengths = np.maximum(np.broadcast_to(np.asarray(n_snapshots, float), len(factor)), 1.0)
-    fault = misfit(manifold, settings, lengths.max() if len(lengths) else np.inf)
-    if fault:
-        raise ValueError(fault)
+    check_request(array, waves, settings, lengths)
     status, live = _screen(factor, active)
     parts = []
     for indexes, sensors, length in _groups(np.flatnonzero(status == "ok"), live, lengths):
@@ -191,7 +187,7 @@ def _select(factor: np.ndarray, sensors: Flags) -> np.ndarray:
     """The chosen sensors' rows, with no more columns than rows."""
     rows = np.asarray(factor if sensors.all() else factor[:, :, sensors], complex)
     if rows.shape[3] > rows.shape[2]:
-        rows = np.linalg.qr(rows.swapaxes(2, 3), mode="r").swapaxes(2, 3)
+        rows = square_factor(rows)
     return np.ascontiguousarray(rows)
 
 

@@ -172,7 +172,7 @@ def _inflation(
         twist = length * np.dot(twists, twists) / (freedom * tally[_TWIST])
         twist -= shared * (1 + 2 * math.sqrt(2 / freedom))
     # Noise passes for a little signal in every bin, which sharpens the likelihood only in looks.
-    flattery = weight / max(weight - tally[_CHANCE] / length, weight / 2)
+    flattery = weight / max(weight - tally[_CHANCE] / length, weight / 30)
     return (shared + max(leak, twist, 0.0)) * flattery**2
 
 

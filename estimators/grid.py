@@ -29,7 +29,7 @@ class Grid:
     def neighbours(self) -> Integers:
         """(G, n) indexes of the points around each point; an end point may list itself."""
         size, shape = len(self.points), self.manifold.space.shape
-        sides = np.arange(size)[:, None] + [-1, 1]
+        sides: Integers = np.add.outer(np.arange(size), [-1, 1])
         if shape == LINE:
             return sides.clip(0, size - 1)
         if shape == CIRCLE:

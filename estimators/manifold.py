@@ -55,6 +55,10 @@ class Manifold:
     def is_line(self) -> bool:
         return self.space.shape == LINE
 
+    @property
+    def is_uniform_line(self) -> bool:
+        return self.lattice is not None and self.lattice.is_full
+
     def steering(self, points: Reals) -> Complexes:
         """Steering vectors (..., bins, M, K) of points (..., K, 3)."""
         phases = self.space.coordinates @ points.swapaxes(-1, -2)

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any, Literal
 from pydantic import BaseModel, ConfigDict
 
 if TYPE_CHECKING:
+    from .manifold import Manifold
     from .problem import Problem, Solution
 
 Order = Literal["test", "sorte", "mdl", "aic"]
@@ -34,6 +35,10 @@ class Options(BaseModel):
     """The base of each method's options; as it stands, for a method that has none."""
 
     model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
+
+    def misfit(self, manifold: "Manifold", n_snapshots: float, n_sources: int | None) -> str | None:
+        """Why these options cannot be applied to such data, if they cannot."""
+        return None
 
 
 @dataclass(frozen=True)

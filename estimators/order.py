@@ -6,7 +6,7 @@ from scipy.special import gammaincc
 from .arrays import Flags, Integers, Reals
 from .auto.method import find_sources
 from .criteria import information_scores, sorte_scores
-from .problem import Problem
+from .problem import Problem, descending_eigenpairs
 
 # With fewer sensors SORTE can only answer 1 or 2, whatever is there.
 _FEWEST_FOR_SORTE = 6
@@ -49,7 +49,7 @@ def sensors_cohere(problem: Problem) -> Flags:
     skew = 2 * one * (length - 2) / (length * (length + 2))
     variance = looks * pairs * one
     third = looks * (pairs * skew + triples * one / (length * (length + 1)))
-    scale = third / (2 * variance)
+    scale = max(third / (2 * variance), 1e-3 * variance**0.5)  # two snapshots have no skew
     shape = variance / scale**2
     return gammaincc(shape, np.maximum(shape + excess / scale, 0)) < problem.false_alarm
 
@@ -61,7 +61,7 @@ def _sorte_counts(problem: Problem, values: Reals) -> Integers:
     size, sensors = values.shape[-1], problem.manifold.n_sensors
     doubtful = np.flatnonzero(np.argmin(scores, axis=-1) >= size // 2)
     if doubtful.size:
-        sample = np.linalg.eigvalsh(problem.covariance[doubtful])[..., ::-1]
+        sample = descending_eigenpairs(problem.covariance[doubtful])[0]
         rank = information_scores(sample, problem.n_snapshots, "mdl").sum(axis=1).argmin(axis=-1)
         most = np.where(rank < sensors - 1, np.maximum(rank, sensors // 2), size)
         scores[doubtful] = np.where(np.arange(size - 3) < most[:, None], scores[doubtful], np.inf)

@@ -22,13 +22,19 @@ def reduce_snapshots(snapshots: np.ndarray) -> Complexes:
     """Factors (..., M, min(M, L)) of snapshots (..., M, L). Data that are not finite give NaN."""
     *batch, sensors, length = snapshots.shape
     if length <= sensors:
-        return np.asarray(snapshots, complex) / math.sqrt(length)
+        return np.divide(snapshots, math.sqrt(length), dtype=complex)
     stack = np.ascontiguousarray(snapshots, complex).reshape(-1, sensors, length)
     factors = np.zeros((len(stack), sensors, sensors), complex)
     for index in np.flatnonzero(~_cholesky_factors(stack, factors)):
         finite = np.isfinite(stack[index]).all()
-        factors[index] = np.linalg.qr(stack[index].T, mode="r").T if finite else np.nan
-    return factors.reshape(*batch, sensors, sensors) / math.sqrt(length)
+        factors[index] = square_factor(stack[index]) if finite else np.nan
+    factors /= math.sqrt(length)
+    return factors.reshape(*batch, sensors, sensors)
+
+
+def square_factor(rows: Complexes) -> Complexes:
+    """F (..., M, M) with F·Fᴴ = rows·rowsᴴ, for more than M columns."""
+    return np.asarray(np.linalg.qr(rows.swapaxes(-1, -2), mode="r")).swapaxes(-1, -2)
 
 
 def factor_covariance(covariance: np.ndarray, n_snapshots: float) -> Complexes:

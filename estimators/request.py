@@ -2,6 +2,7 @@
 
 import math
 
+from .arrays import Reals
 from .capacity import most_correlated_sources, most_uncorrelated_sources
 from .geometry import SensorArray
 from .manifold import Manifold, manifold_of
@@ -16,9 +17,10 @@ class AliasingWarning(UserWarning):
     """The sensors are more than half a wavelength apart, so two directions can look the same."""
 
 
-def check_request(array: SensorArray, waves: Waves, settings: Settings) -> None:
-    """Raise ValueError unless the method fits the array and the number of sources."""
-    fault = misfit(manifold_of(array, waves, settings.elevation), settings, math.inf)
+def check_request(array: SensorArray, waves: Waves, settings: Settings, n_snapshots: Reals) -> None:
+    """Raise ValueError unless the settings fit the array and the longest of the blocks."""
+    longest = max(n_snapshots.max(), 1.0) if n_snapshots.size else math.inf
+    fault = misfit(manifold_of(array, waves, settings.elevation), settings, longest)
     if fault:
         raise ValueError(fault)
 
@@ -40,7 +42,7 @@ def misfit(manifold: Manifold, settings: Settings, n_snapshots: float) -> str | 
             f"{settings.method} can identify at most {most} source(s) with these "
             f"{manifold.n_sensors} sensors{few}, not {settings.n_sources}"
         )
-    return None
+    return settings.method_options().misfit(manifold, n_snapshots, settings.n_sources)
 
 
 def most_sources(manifold: Manifold, method: Method, n_snapshots: float) -> int:

@@ -5,7 +5,7 @@ import xarray as xr
 
 from .arrays import Reals
 from .manifold import Manifold
-from .problem import Problem, Solution
+from .problem import NOISE_FLOOR, Problem, Solution
 from .spectrum import display_angles, display_spectrum
 from .summary import summarise
 from .twins import have_twins
@@ -13,6 +13,9 @@ from .twins import have_twins
 Findings = dict[str, np.ndarray]
 """Result variables by name, each with the blocks along its first axis."""
 
+# The best peak of noise alone stays below this (3.7 deviations), or twice this over many bins.
+# An untested source that does too could as well be anywhere else.
+_LEAST_EVIDENCE = 14.0
 _POWER = "variance in the recording's units, summed over the band"
 # Each variable's second dimension, units and meaning.
 _VARIABLES = {
@@ -43,12 +46,17 @@ def findings_of(problem: Problem, solution: Solution, points: Reals) -> Findings
     power = summary.power * problem.level[..., None]
     # Bins without the source add noise of either sign, which must not wipe out a faint one.
     power = np.maximum(power.sum(axis=1), np.maximum(power, 0).sum(axis=1) / 10)
+    power = np.maximum(power, NOISE_FLOOR * problem.level.sum(axis=1, keepdims=True))
     power[np.isnan(points[..., 0])] = np.nan
     with np.errstate(divide="ignore", invalid="ignore"):
         snr = 10 * np.log10(power / noise[:, None])
     sources = _directions(manifold, points, summary.edges) | {"power": power, "snr": snr}
     strongest = np.argsort(-power, axis=1, kind="stable")
-    status = np.where(have_twins(manifold, points, summary.evidence), "ambiguous", "ok")
+    doubtful = have_twins(manifold, points, summary.evidence)
+    if problem.order != "test":
+        faint = summary.evidence.sum(axis=1) < _LEAST_EVIDENCE * (2 - 1 / problem.level.shape[1])
+        doubtful |= (faint & np.isfinite(points[..., 0])).any(axis=1)
+    status = np.where(doubtful, "ambiguous", "ok")
     findings = {name: np.take_along_axis(rows, strongest, 1) for name, rows in sources.items()} | {
         "n_sources": np.isfinite(points[..., 0]).sum(axis=1),
         "noise_power": np.where(solution.converged, noise, np.nan),

@@ -66,7 +66,7 @@ def source_covariance(power: ArrayLike, count: int) -> Complexes:
         )
     matrix = given if given.ndim == 2 else given * np.eye(count)
     tolerance = 1e-9 * np.abs(matrix).max(initial=0)
-    values: Reals = np.linalg.eigvalsh(matrix)
+    values = np.linalg.eigvalsh(matrix)
     if not (np.abs(matrix - matrix.conj().T) <= tolerance).all() or (values < -tolerance).any():
         raise ValueError("power must be variances, or a Hermitian positive semidefinite matrix")
-    return matrix
+    return np.asarray(matrix, complex)

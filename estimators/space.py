@@ -123,4 +123,5 @@ def band_looks(space: Space, first: int, stop: int) -> float:
 
     Steering vectors change with frequency as they do with direction: once per beam's width.
     """
-    return 1 + abs(space.scales[stop - 1] - space.scales[first]) * space.sharpness / 1.8
+    scales = space.scales[first:stop]
+    return 1 + (scales.max() - scales.min()) * space.sharpness / 1.8

@@ -42,7 +42,7 @@ def summarise(problem: Problem, solution: Solution, points: Reals) -> Appraisal:
     )
     if bins > 1:
         _undo_cancelling(problem, points, summary)
-    for block in np.flatnonzero(crowded):
+    for block in np.flatnonzero(crowded).tolist():
         _appraise_crowd(problem, block, points[block, : counts[block]], summary)
     return summary
 

@@ -94,10 +94,10 @@ def evaluate_uncorrelated(
     atoms, identity = manifold.steering(points), np.eye(manifold.n_sensors)
     model = (atoms * powers[:, None, :-1]) @ atoms.conj().swapaxes(1, 2)
     lower = np.linalg.cholesky(model + powers[:, -1:, None] * identity)
-    whitener = np.linalg.inv(lower)
+    whitener = np.asarray(np.linalg.inv(lower), complex)
     seen = whitener @ covariance @ whitener.conj().swapaxes(1, 2)
     cost = 2 * np.log(lower.diagonal(0, 1, 2).real).sum() + np.trace(seen, 0, 1, 2).real.sum()
-    return UncorrelatedFit(points, powers, float(cost), whitener, seen - identity)
+    return UncorrelatedFit(points, powers, float(cost), whitener, np.subtract(seen, identity))
 
 
 def _eliminated(manifold: Manifold, fit: UncorrelatedFit) -> tuple[Reals, Reals, Reals, Reals]:

@@ -19,8 +19,6 @@ from doaflow.storage.source_files import S3_SCHEME, SourceFile
 from doaflow.storage.trial import Trial
 from doaflow.storage.trial_tables import Recordings
 
-__all__ = ["RecordingFiles", "find_recordings"]
-
 _REMOTE_READERS = 32
 
 

@@ -20,16 +20,6 @@ from doaflow.storage.times import parse_time
 from doaflow.storage.trial import Trial
 from doaflow.storage.trial_tables import Recordings
 
-__all__ = [
-    "Member",
-    "Recording",
-    "RecordingFiles",
-    "RecordingInfo",
-    "hints_for",
-    "open_recording",
-    "open_samples",
-]
-
 
 @dataclass(frozen=True)
 class Recording:

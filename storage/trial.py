@@ -23,8 +23,6 @@ from doaflow.storage.stationxml import is_xml, read_stationxml
 from doaflow.storage.text import decode_text
 from doaflow.storage.trial_tables import Analysis, Array, Recordings, TrialTable, explain
 
-__all__ = ["Analysis", "Trial", "load_trial"]
-
 Stage = Literal["ingest", "reduce", "estimate"]
 _TABLE_NAMES = ("recordings", "array", "analysis", "labels")
 

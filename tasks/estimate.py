@@ -13,8 +13,6 @@ from doaflow.storage.errors import RecordingError
 from doaflow.storage.trial import Analysis
 from doaflow.tasks.health import fault_sentences, in_use
 
-__all__ = ["estimate_reduced"]
-
 _CARRIED = ("n_snapshots", "channel_state", "heading", "start_s", "end_s", "time")
 _STATUSES = "gap, leakage, no_heading"
 
@@ -38,7 +36,8 @@ def estimate_reduced(reduced: xr.Dataset, analysis: Analysis) -> xr.Dataset:
     parts = []
     try:
         array = SensorArray(held["positions"])
-        check_request(array, _waves(reduced, np.arange(1 if n_tones > 1 else n_bins)), settings)
+        waves = _waves(reduced, np.arange(1 if n_tones > 1 else n_bins))
+        check_request(array, waves, settings, held["n_snapshots"][held["block_status"] == "ok"])
     except ValueError as error:
         raise RecordingError(str(error)) from error
     for rows, bins in _alike(np.flatnonzero(status == "ok"), usable, n_tones):

@@ -16,8 +16,6 @@ from doaflow.tasks.blocks import BlockPlan, plan_blocks
 from doaflow.tasks.health import STATE_ATTRS
 from doaflow.tasks.reducer import PIECE_VALUES, BlockReducer, Read
 
-__all__ = ["BlockPlan", "plan_blocks", "reduce_blocks"]
-
 _ATTRS: dict[str, dict[str, Any]] = {
     "factor": {"long_name": "F with F·Fᴴ the covariance, calibrated and aligned"},
     "usable_bin": {"long_name": "1, or 0 where leakage from louder frequencies dominates"},

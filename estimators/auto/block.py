@@ -104,7 +104,10 @@ class Model:
     def candidate(self) -> Reals:
         """The grid point (1, 3) where one more source would gain most."""
         grid = self.block.grid
-        return grid.points[np.argmax(scan(self._leftover[0], grid.table))][None]
+        gains = scan(self._leftover[0], grid.table)
+        if len(self) and not gains.max() > 0:  # nothing is left to explain: keep clear of the rest
+            gains = np.linalg.norm(grid.points[:, None] - self.points, axis=2).min(axis=1)
+        return grid.points[gains.argmax()][None]
 
     @cached_property
     def promise(self) -> float:
@@ -146,9 +149,9 @@ class Model:
         if least_separation(space, points) > _CLEARLY_APART:
             return None
         gaps = points[:, None] - points
-        lengths = np.sqrt((gaps**2).sum(axis=2)) + np.diag(np.full(len(self), np.inf))
+        lengths = np.sqrt((gaps**2).sum(axis=2) + 1e-24) + np.diag(np.full(len(self), np.inf))
         axes = self.appraisal.edges - points[:, None]
-        reaches = np.abs(gaps @ axes.swapaxes(1, 2)).max(axis=2) / lengths
+        reaches = np.abs(gaps @ axes.swapaxes(1, 2)).max(axis=2) / lengths + 1e-9
         if band.smear:
             heard = self.appraisal.evidence + 1e-30
             pitch = space.scales @ heard / heard.sum(axis=0)

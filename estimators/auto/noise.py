@@ -34,8 +34,9 @@ _QUIETEST = 30.0
 def diffuse_fields(manifold: Manifold) -> Reals:
     """Coherences (2, bins, M, M) of noise from all around in space, and from all around a plane."""
     coordinates = manifold.space.coordinates
-    phases = manifold.space.scales[:, None, None] * cdist(coordinates, coordinates)
-    return np.array([np.sinc(phases / np.pi), j0(phases)])
+    scales, level = manifold.space.scales[:, None, None], coordinates[:, :2]
+    in_space = np.sinc(scales * cdist(coordinates, coordinates) / np.pi)
+    return np.array([in_space, j0(scales * cdist(level, level))])
 
 
 @kernel
@@ -167,7 +168,7 @@ def _update_diffuse(
         if information > 0:
             # Neither part may turn negative.
             slopes[index] = min(
-                max(slope, -diffuse[index] / (1 - diffuse[index] * mean)), 0.97 / mean
+                max(slope, -diffuse[index] / max(1 - diffuse[index] * mean, 1e-9)), 0.97 / mean
             )
             change += n_snapshots * information * slopes[index] ** 2
     if change < least:

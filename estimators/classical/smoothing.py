@@ -25,6 +25,17 @@ class SmoothingOptions(Options):
     forward_backward: bool | None = None
     subarray_size: int | None = Field(None, ge=2)
 
+    def misfit(self, manifold: Manifold, n_snapshots: float, n_sources: int | None) -> str | None:
+        sensors = manifold.n_sensors
+        size = self.subarray_size or sensors
+        if size > sensors:
+            return f"subarray_size is {size}, but there are only {sensors} sensors"
+        if (self.forward_backward or size < sensors) and not manifold.is_uniform_line:
+            return "forward_backward and subarray_size need a uniform line of sensors"
+        if n_sources is not None and n_sources >= size:
+            return f"a subarray of {size} identifies at most {size - 1} source(s)"
+        return None
+
 
 class Subspace(NamedTuple):
     """Blocks with the same number of sources and the same smoothing."""
@@ -43,17 +54,12 @@ class Subspace(NamedTuple):
 
 def subspaces(problem: Problem, options: SmoothingOptions) -> Iterator[Subspace]:
     manifold, sensors, counts = problem.manifold, problem.manifold.n_sensors, problem.counts
-    is_uniform = manifold.lattice is not None and manifold.lattice.is_full
     size, backward = options.subarray_size or sensors, bool(options.forward_backward)
-    if size > sensors:
-        raise ValueError(f"subarray_size is {size}, but there are only {sensors} sensors")
-    if (backward or size < sensors) and not is_uniform:
-        raise ValueError("forward_backward and subarray_size need a uniform line of sensors")
-    if isinstance(problem.order, int) and problem.order >= size:
-        raise ValueError(f"a subarray of {size} identifies at most {size - 1} source(s)")
     counts = np.minimum(counts, size - 1)
     is_automatic = options.subarray_size is None and options.forward_backward is None
-    lacking = (counts > 1) & (rank_margins(problem) < 1) & (is_uniform and is_automatic)
+    lacking = (
+        (counts > 1) & (rank_margins(problem) < 1) & (manifold.is_uniform_line and is_automatic)
+    )
     for key in np.unique(2 * counts + lacking).tolist():
         blocks, count = np.flatnonzero(2 * counts + lacking == key), key // 2
         if key % 2:

@@ -14,6 +14,7 @@ import numpy as np
 from pydantic import model_validator
 
 from ..arrays import Complexes
+from ..manifold import Manifold
 from ..method import LINES, Method
 from ..problem import Problem, Solution
 from .admm import solve_admm
@@ -45,6 +46,12 @@ class AnmOptions(NoiseOptions):
                 raise ValueError("a weight matrix must be Hermitian and positive definite")
         return self
 
+    def misfit(self, manifold: Manifold, n_snapshots: float, n_sources: int | None) -> str | None:
+        size = manifold.filled.n_sensors
+        if not isinstance(self.weight, str) and len(self.weight) != size:
+            return f"the weight matrix must be {size} × {size}, like the line's places"
+        return None
+
 
 def _solve(problem: Problem, options: AnmOptions) -> Solution:
     line = Line(problem)
@@ -71,8 +78,6 @@ def _weight(line: Line, options: AnmOptions) -> Complexes:
             noise = noise_levels(line.problem, options.noise_power)
             covariance = covariance + noise[:, None, None] * np.eye(sensors)
         return line.spread(roots_and_inverses(covariance, _LEAST_CAPON_NOISE)[1])
-    if len(options.weight) != size:
-        raise ValueError(f"the weight matrix must be {size} × {size}, like the line's places")
     return np.array(options.weight, complex)[None]
 
 

@@ -36,7 +36,7 @@ def learn(model: CovarianceModel, atoms: Complexes) -> Descent:
     """The powers and noise levels that the iteration settles on."""
     beams = responses(atoms, model.block.data)
     # The even part gives a weak source a chance where a loud one's beam has a null.
-    powers = (beams / beams.sum() + 1 / len(beams)) / 4
+    powers = (beams / beams.sum() + 1 / max(len(beams), 1)) / 4
     start = np.append(powers, np.full(model.n_levels, 0.5))
     return descend(sbl_update(model, atoms), start, model.block.least_gain, stride=2.0)
 

@@ -12,6 +12,7 @@ from typing import Any, Literal
 import numpy as np
 
 from ..arrays import Complexes, Reals
+from ..manifold import Manifold
 from ..method import ANY_SEARCH, Method
 from .blocks import LEAST_NOISE, Block, Fit, on_grid
 from .conic import Terms, solve_conic
@@ -24,6 +25,11 @@ from .step import responses
 class SpiceOptions(CovarianceOptions):
     criterion: Literal["h1", "h2"] | None = None
 
+    def misfit(self, manifold: Manifold, n_snapshots: float, n_sources: int | None) -> str | None:
+        if self.criterion == "h1" and n_snapshots < manifold.n_sensors:
+            return f"the criterion h1 needs {manifold.n_sensors} snapshots, not {n_snapshots:g}"
+        return None
+
 
 def fit_spice(
     model: CovarianceModel, dictionary: Dictionary, criterion: str | None = None
@@ -31,8 +37,6 @@ def fit_spice(
     """The powers and noise levels, the criterion there, and whether that is its minimum."""
     problem, (bins, sensors, rank) = model.block.problem, model.block.data.shape
     values, vectors = (part[model.block.index] for part in problem.eigenpairs)
-    if criterion == "h1" and problem.n_snapshots < sensors:
-        raise ValueError(f"the criterion h1 needs {sensors} snapshots, not {problem.n_snapshots:g}")
     if criterion == "h1" or (criterion is None and problem.n_snapshots >= 2 * sensors):
         roots = np.sqrt(np.maximum(values, LEAST_NOISE))[:, None]
         target, weight_root = vectors * roots, vectors / roots

@@ -151,3 +151,16 @@ def test_estimators_load_no_scheduler_store_or_general_solver():
         [sys.executable, "-c", script], capture_output=True, text=True, check=True
     )
     assert done.stdout.strip() == ""
+
+
+def test_a_given_source_that_noise_could_have_made_is_ambiguous():
+    result = estimate(scene(blocks=20), LINE, wavelength=1, method="nls", n_sources=3)
+    assert (result["status"] == "ambiguous").all()
+    assert (estimate(scene(blocks=20), LINE, wavelength=1, n_sources=2)["status"] == "ok").all()
+
+
+def test_a_dead_sensor_that_defeats_an_option_costs_only_its_block():
+    data = scene(blocks=2)
+    data[0, 3] = 0
+    result = estimate(data, LINE, wavelength=1, method="music", options={"subarray_size": 6})
+    assert list(result["status"].values) == ["too_few_channels", "ok"]
