@@ -44,7 +44,7 @@ class Record:
         self.x_range = x_range
         y_range = Range1d(start=0, end=limit, bounds="auto")
         self.plot = plot = axes.strip("record", clock, x_range, _HEIGHT, y_range=y_range)
-        plot.update(background_fill_color=theme.VOID, toolbar_location="above")
+        plot.update(background_fill_color=theme.NO_DATA, toolbar_location="above")
         plot.grid.visible = False
         plot.yaxis.axis_label = axes.direction_label(view.array, view.direction)
         plot.yaxis.ticker = AdaptiveTicker(mantissas=[1, 3, 4.5], desired_num_ticks=8)

@@ -72,7 +72,7 @@ def _drawn(view: View) -> UIElement:
     places, total = _spread_over(view.timeline)
     hint = "Click to choose a block."
     if total > len(places):
-        hint += f" This report holds {len(places)} of {total:,}, the dashboard all."
+        hint += f" This file holds {len(places)} of {total:,}; the dashboard has all."
     panel = Panel(view, hint)
     panel.show(picture)
     if strongest := strongest_block(picture):

@@ -12,13 +12,14 @@ from bokeh.plotting import figure
 from doaflow.dashboard.markup import Html
 from doaflow.storage.export import encodable
 
-INK, MUTED, RULE, PAPER, VOID = "#17212f", "#5d6a7c", "#dde2e9", "#f3f5f8", "#eceff3"
+INK, MUTED, RULE, PAPER, GRID = "#17212f", "#5d6a7c", "#dde2e9", "#f3f5f8", "#eceff3"
 BLUE, PALE_BLUE, WELL = "#2a6496", "#b4c4d6", "#cfe5dc"
 # Orange is kept for doubt and nothing else is warm, so that it is seen at once.
 DOUBT, RIVAL, ALARM = "#ff7a1a", "#e040b0", "#b3261e"
 LEVELS = interp_palette(
     ("#0b0f24", "#1c2450", "#27447f", "#2a6a9c", "#3592a8", "#52b9ae", "#9cdcbb", "#e6f6dc"), 256
 )
+NO_DATA = "#8f949c"  # like none of the levels
 STATE_COLOURS = {
     "ok": WELL,
     "ambiguous": DOUBT,
@@ -131,7 +132,7 @@ def blank_figure(name: str, **options: Any) -> figure:
     }
     plot = figure(name=name, **defaults | options)
     plot.toolbar.logo = None
-    plot.grid.grid_line_color = VOID
+    plot.grid.grid_line_color = GRID
     for axis in plot.axis:
         axis.update(
             axis_line_color=RULE,
