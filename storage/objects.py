@@ -21,6 +21,7 @@ from doaflow.storage.s3 import open_bucket
 Value = TypeVar("Value")
 SCRATCH = "scratch"
 _PARALLEL_REQUESTS = 32
+_PARALLEL_FLUSHES = 8
 _FULL = {errno.ENOSPC, errno.EDQUOT, errno.EFBIG}
 _FORBIDDEN = {errno.EACCES, errno.EPERM, errno.EROFS, errno.ENOTDIR, errno.EOPNOTSUPP}
 
@@ -86,7 +87,7 @@ class FolderObjects:
                     os.mkdir(parent)
                     folders.add(parent)
                 _write(files[-1], content)
-            list(_flushers().map(_flush, (*files, *folders, os.path.dirname(top))))
+            _flush_together([*files, *folders, os.path.dirname(top)])
 
     def create(self, name: str, content: bytes) -> bool:
         path = f"{self.location}/{name}"
@@ -165,10 +166,15 @@ def _write(path: str, content: bytes) -> None:
             os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
 
 
+def _flush_together(paths: list[str]) -> None:
+    """Flushes that wait together share one write of the disk's journal."""
+    shares = (paths[first::_PARALLEL_FLUSHES] for first in range(_PARALLEL_FLUSHES))
+    list(_flushers().map(lambda share: list(map(_flush, share)), shares))
+
+
 @cache
 def _flushers() -> ThreadPoolExecutor:
-    """Flushes that wait together share one write of the disk's journal."""
-    return ThreadPoolExecutor(_PARALLEL_REQUESTS // 2, "doaflow-flush")
+    return ThreadPoolExecutor(_PARALLEL_FLUSHES, "doaflow-flush")
 
 
 def _flush(path: str) -> None:
