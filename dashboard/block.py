@@ -63,11 +63,6 @@ def _detail(view: View, part: Part, row: int, block: Rows) -> Detail:
                 theme.BLUE if rank < n_sources else theme.PALE_BLUE for rank in range(len(decibels))
             ],
         },
-        # An axis needs one value to take its range from.
-        "anchors": {
-            "level": np.array([np.nan if np.isfinite(levels).any() else 0.0]),
-            "eigenvalue": np.array([np.nan if decibels.size else 0.0]),
-        },
         "count": {"x": [n_sources + 0.5] if decibels.size else []},
         "sensors": {
             "state": states,

@@ -24,7 +24,6 @@ _COLUMNS = {
     "found": ("angle", "colour"),
     "eigenvalues": ("rank", "level", "colour"),
     "count": ("x",),
-    "anchors": ("level", "eigenvalue"),
 }
 _SHOW_NEAREST = """
 const away = (detail) => Math.abs(detail.cursor.x[0] - cb_obj.x)
@@ -78,7 +77,7 @@ class BlockFigures:
         plot.yaxis.axis_label = "Level (dB)"
         plot.min_border_right = 14
         plot.vspan(x="angle", line_color="colour", line_dash=[4, 3], source=self._sources["found"])
-        plot.scatter(1, "level", alpha=0, source=self._sources["anchors"])
+        _mark_mean(plot)
         line = plot.line(
             "angle", "level", color=theme.BLUE, line_width=2, source=self._sources["levels"]
         )
@@ -95,7 +94,7 @@ class BlockFigures:
         plot.yaxis.axis_label = "Eigenvalue (dB re mean)"
         plot.vspan(x="x", line_color=theme.INK, line_dash=[4, 3], source=self._sources["count"])
         plot.line("rank", "level", color=theme.RULE, line_width=2, source=source)
-        plot.scatter(1, "eigenvalue", alpha=0, source=self._sources["anchors"])
+        _mark_mean(plot)
         size = 8 if count < 24 else 5
         dots = plot.scatter("rank", "level", color="colour", size=size, source=source)
         rows = [("rank", "@rank"), ("eigenvalue", "@level{0.0} dB")]
@@ -141,6 +140,11 @@ class BlockFigures:
         rows = [("sensor", "@name"), ("x, y, z", "@place m"), ("in this block", "@state")]
         plot.add_tools(HoverTool(renderers=[dots], tooltips=rows))
         return plot
+
+
+def _mark_mean(plot: figure) -> None:
+    """The 0 dB line also gives the axis a range while there is nothing else to draw."""
+    plot.hspan(y=[0], line_color=theme.RULE)
 
 
 def _distinctive(names: tuple[str, ...]) -> list[str]:

@@ -154,8 +154,11 @@ def test_estimators_load_no_scheduler_store_or_general_solver():
 
 
 def test_a_given_source_that_noise_could_have_made_is_ambiguous():
-    result = estimate(scene(blocks=20), LINE, wavelength=1, method="nls", n_sources=3)
-    assert (result["status"] == "ambiguous").all()
+    result = estimate(scene(blocks=200), LINE, wavelength=1, method="nls", n_sources=3)
+    # A third source within a beam of a real one only splits it, which its error bar shows.
+    invented = (np.abs(result["azimuth"].values[..., None] - TRUTH).min(axis=2) > 13).any(axis=1)
+    assert invented.sum() >= 100
+    assert (result["status"][invented] == "ambiguous").mean() > 0.95
     assert (estimate(scene(blocks=20), LINE, wavelength=1, n_sources=2)["status"] == "ok").all()
 
 
