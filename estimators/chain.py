@@ -43,7 +43,7 @@ def run_chain(problem: Problem, settings: Settings) -> Findings:
     refinement = settings.refine or method.refine
     fitted = None
     if solution.covariance is not None and (refinement == "music" or problem.order == "sorte"):
-        fitted = descending_eigenpairs(solution.covariance)
+        fitted = solution.eigenpairs or descending_eigenpairs(solution.covariance)
     if solution.counts is not None:
         counts = solution.counts
     elif fitted is not None and problem.order == "sorte":

@@ -67,6 +67,8 @@ class Solution:
     """(blocks,): the optimum of the method's program on the scaled data, summed over bins."""
     covariance: Complexes | None = None
     """(blocks, bins, N, N): a fitted covariance, for SORTE and MUSIC to use in place of R."""
+    eigenpairs: tuple[Reals, Complexes] | None = None
+    """Those of `covariance`, if the method has computed them."""
     manifold: Manifold | None = None
     """The sensors that `covariance` belongs to, if not the problem's."""
     grid: Grid | None = None

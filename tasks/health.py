@@ -34,7 +34,7 @@ _VERDICTS = {
     ChannelState.CLIPPED: "left out where clipped",
     ChannelState.NOT_FINITE: "left out where not finite",
     ChannelState.NOISY: "left out where far too noisy",
-    ChannelState.REVERSED: "wired in reverse; corrected where it showed (array.invert: everywhere)",
+    ChannelState.REVERSED: "wired in reverse; corrected where that showed (or set array.invert)",
     ChannelState.MISSING: "left out where samples are missing",
 }
 

@@ -45,8 +45,18 @@ class Block:
 
     @cached_property
     def plain_rank(self) -> int:
-        """The count at a cliff in the eigenvalues, too steep for any diffuse field."""
+        """A count that no diffuse field accounts for: above a cliff, or a band's flat floor."""
+        if len(self.eigenvalues) > 1 and self._is_flat_below(self.evident_rank):
+            return self.evident_rank
         return last_gap(self.eigenvalues, self.band.n_snapshots, _CLIFF)
+
+    def _is_flat_below(self, rank: int) -> bool:
+        """Whether the other eigenvalues are the majority, and scatter as those of white noise."""
+        floor, length = self.eigenvalues[:, rank:], self.band.n_snapshots - rank
+        if floor.shape[1] <= max(rank, 2) or length < floor.shape[1] or not floor[:, 0].all():
+            return False
+        scatter = length * ((floor / floor.mean(axis=1, keepdims=True) - 1) ** 2).sum()
+        return _is_sampling_error(scatter, floor.size * floor.shape[1], self.band)
 
     def step(self, points: Reals, start: Data) -> "Model":
         """As `fit`, but on the way to the plain rank, fitting the noise can wait."""
@@ -126,8 +136,8 @@ class Model:
     @cached_property
     def fits(self) -> bool:
         """Whether sampling error explains all that is left."""
-        distance, freedom = self.misfit.distance.sum(), self.misfit.freedom.sum()
-        return distance <= freedom + 4 * math.sqrt(2 * freedom * self.block.band.redundancy)
+        misfit = self.misfit
+        return _is_sampling_error(misfit.distance.sum(), misfit.freedom.sum(), self.block.band)
 
     @property
     def is_diffuse(self) -> bool:
@@ -258,6 +268,10 @@ class Model:
         return against_noise(
             self.space, self.block.band, dimension, share, Misfit(nothing, nothing, 0.0)
         )
+
+
+def _is_sampling_error(chi_squared: float, freedom: float, band: Band) -> bool:
+    return chi_squared <= freedom + 4 * math.sqrt(2 * freedom * band.redundancy)
 
 
 @kernel

@@ -23,16 +23,19 @@ def toeplitz_solution(line: Line, fit: Fit, *, noise_floor: bool) -> Solution:
     blank = (line.problem.level == 0) | ~line.by_block(fit.converged)
     matrices[blank] = noise_floor * np.eye(matrices.shape[-1])
     counts = None if noise_floor else line.problem.counts
+    pairs = None
     if visible_limits(line.lattice).min() < 0.5:
-        counts = _remove_hidden(line, matrices, counts, noise_floor)
+        pairs = descending_eigenpairs(matrices)
+        counts = _remove_hidden(line, matrices, pairs, counts, noise_floor)
     if counts is not None and not noise_floor:
         # A source that the program has left out is not reported.
-        counts = np.minimum(counts, _ranks(np.linalg.eigvalsh(matrices)))
+        counts = np.minimum(counts, _ranks(pairs[0] if pairs else np.linalg.eigvalsh(matrices)))
     return Solution(
         locate=lambda wanted: _strongest_atoms(line, matrices, wanted, noise_floor),
         converged=np.asarray(line.by_block(fit.converged).all(axis=1)),
         objective=line.by_block(fit.objective).sum(axis=1),
         covariance=matrices[..., :size, :size],
+        eigenpairs=pairs if matrices.shape[-1] == size else None,
         manifold=line.problem.manifold.filled,
         counts=counts,
     )
@@ -68,17 +71,22 @@ def _atoms(matrix: Complexes, noise_floor: bool) -> Decomposition:
 
 
 def _remove_hidden(
-    line: Line, matrices: Complexes, counts: Integers | None, noise_floor: bool
+    line: Line,
+    matrices: Complexes,
+    pairs: tuple[Reals, Complexes],
+    counts: Integers | None,
+    noise_floor: bool,
 ) -> Integers:
-    """Take strong atoms outside the visible region out of `matrices`, and out of the count."""
+    """Take strong atoms outside the visible region out of `matrices`, `pairs` and the count."""
     problem, limits = line.problem, visible_limits(line.lattice)
-    values, vectors = descending_eigenpairs(matrices)
+    values, vectors = pairs
     if counts is None:
         counts = np.minimum(count_sources(problem, values), problem.manifold.n_baselines)
     hidden = count_hidden(line.lattice, vectors, counts)
     for block, index in np.argwhere(hidden):
         atoms = _atoms(matrices[block, index], noise_floor)
         matrices[block, index] = visible_part(atoms, limits[index], matrices.shape[-1])
+        values[block, index], vectors[block, index] = descending_eigenpairs(matrices[block, index])
     # Rules that read eigenvalues count every wave; the others count directions.
     return counts - hidden.min(axis=1) * (problem.order in ("sorte", "mdl", "aic"))
 
