@@ -15,7 +15,7 @@ import soundfile
 
 from doaflow.storage import open_results
 
-SECONDS = 1200
+SECONDS, REPEATS = 1200, 2
 METHODS = ("gls", "auto")
 STAGES = ("checksum", "ingest", "reduce", "estimate")
 
@@ -44,17 +44,19 @@ def rms_error(azimuths: np.ndarray) -> str:
 
 
 def whole_commands(trial: Path, archive: Path) -> Iterator[list[str]]:
-    start = time.perf_counter()
-    found = loop(trial.with_name("0.wav"))
-    baseline = time.perf_counter() - start
+    def seconds(method: str, workers: int) -> float:
+        shutil.rmtree(archive, ignore_errors=True)
+        flags = ["--method", method, "--workers", workers, "--no-prefect"]
+        return rig.run(trial, archive, *flags).seconds
+
+    baseline = np.inf
+    for _ in range(REPEATS):
+        start = time.perf_counter()
+        found = loop(trial.with_name("0.wav"))
+        baseline = min(baseline, time.perf_counter() - start)
     yield ["the loop", f"{baseline:.1f}", "", "", "", rms_error(found)]
     for method in METHODS:
-        seconds = []
-        for workers in (1, 2):
-            shutil.rmtree(archive, ignore_errors=True)
-            flags = ["--method", method, "--workers", workers, "--no-prefect"]
-            seconds.append(rig.run(trial, archive, *flags).seconds)
-        one, two = seconds
+        one, two = (min(seconds(method, workers) for _ in range(REPEATS)) for workers in (1, 2))
         error = rms_error(open_results(archive)["azimuth"].values)
         yield [
             method,
@@ -88,7 +90,8 @@ def main() -> None:
         folder = Path(scratch)
         short = rig.write_trial(folder / "short", 2)
         for method in METHODS:  # compiles the kernels, if that is still to do
-            rig.stage_seconds(short, folder / "warm", method)
+            rig.run(short, folder / "warm", "--method", method, "--workers", 1, "--no-prefect")
+            rig.stage_seconds(short, folder / "warm-here", method)
         trial, archive = rig.write_trial(folder / "trial", SECONDS), folder / "archive"
         header = [
             "",

@@ -26,6 +26,8 @@ RATE, SPEED, FFT_SIZE, BAND = 48_000, 343.0, 1024, (500, 4000)
 POSITIONS = np.round(0.04 * np.arange(16), 2)
 AZIMUTHS = (61.3, 104.6)
 _PERIOD_SECONDS = 20
+# An installed package has its byte code; an editable one must be allowed to write it.
+os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
 
 
 def write_trial(folder: Path, seconds: int, n_files: int = 1) -> Path:

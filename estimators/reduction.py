@@ -32,7 +32,7 @@ def reduce_snapshots(snapshots: np.ndarray) -> Complexes:
     return factors.reshape(*batch, sensors, sensors)
 
 
-def square_factor(rows: Complexes) -> Complexes:
+def square_factor(rows: np.ndarray) -> np.ndarray:
     """F (..., M, M) with F·Fᴴ = rows·rowsᴴ, for more than M columns."""
     return np.asarray(np.linalg.qr(rows.swapaxes(-1, -2), mode="r")).swapaxes(-1, -2)
 

@@ -21,6 +21,8 @@ _HOST = "127.0.0.1"
 _LOCAL_CONFIG = {
     "distributed.scheduler.work-stealing-interval": "100ms",
     "distributed.worker.profile.enabled": False,
+    "distributed.admin.tick.interval": "1s",  # the monitors take processor time from the workers
+    "distributed.admin.system-monitor.interval": "10s",
     "distributed.admin.tick.limit": "1h",  # a compiling worker is slow to answer, not broken
     "distributed.scheduler.worker-ttl": None,
     "distributed.worker.multiprocessing-method": "forkserver",

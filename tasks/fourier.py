@@ -102,7 +102,7 @@ def _cut_frames(row: np.ndarray, window: np.ndarray, detrend: bool, frames: np.n
     if detrend:
         for time in range(length):
             mean += row[time]
-            slope += row[time] * (time - middle)
+            slope += row[time] * (np.int32(time) - middle)  # 64 bits would not vectorise
         mean /= length
         slope /= length * (length * length - 1.0) / 12
     ramp = (slope * np.arange(size)).astype(row.dtype)

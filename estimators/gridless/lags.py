@@ -5,7 +5,7 @@ Lag k is E[y(n + k)·conj(y(n))]: the first column of T, to which a source adds 
 
 import numpy as np
 
-from ..arrays import Complexes, Integers
+from ..arrays import Complexes, Integers, Reals
 
 
 def toeplitz(lags: Complexes) -> Complexes:
@@ -31,3 +31,15 @@ def average_lags(covariance: Complexes, places: Integers) -> tuple[Complexes, In
     lags = np.zeros((*covariance.shape[:-2], len(pairs)), complex)
     lags[..., present] = np.add.reduceat(entries, starts, axis=-1) / pairs[present]
     return lags, pairs
+
+
+def toeplitz_eigenpairs(matrices: Complexes) -> tuple[Reals, Complexes]:
+    """As `descending_eigenpairs`, at a real matrix's cost.
+
+    With J the reversal, (I + iJ)/√2 is unitary and makes every Hermitian Toeplitz matrix real.
+    """
+    values, vectors = np.linalg.eigh(matrices.real - matrices.imag[..., ::-1])
+    half = vectors[..., ::-1] * 0.5**0.5
+    unfolded = np.empty(matrices.shape, complex)
+    unfolded.real, unfolded.imag = half, half[..., ::-1, :]
+    return np.maximum(values[..., ::-1], 0), unfolded

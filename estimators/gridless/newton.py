@@ -12,6 +12,7 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from ..arrays import Complexes, Reals
+from ..reduction import square_factor
 from .descent import descend
 from .interior import Basis, minimise
 from .lags import average_lags, toeplitz
@@ -64,9 +65,7 @@ def _costs(program: Program, atom_lags: Complexes) -> Reals:
 
 def _fewest_columns(data: np.ndarray) -> np.ndarray:
     """The same YYᴴ from no more columns than rows."""
-    if data.shape[2] <= data.shape[1]:
-        return data
-    return np.asarray(np.linalg.qr(data.swapaxes(1, 2), mode="r")).swapaxes(1, 2).copy()
+    return data if data.shape[2] <= data.shape[1] else square_factor(data).copy()
 
 
 @lru_cache(maxsize=8)

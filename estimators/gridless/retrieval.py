@@ -7,6 +7,7 @@ from ..manifold import Manifold
 from ..music import music_peaks
 from ..order import count_sources
 from ..problem import Solution, descending_eigenpairs
+from .lags import toeplitz_eigenpairs
 from .line import Line
 from .program import Fit
 from .vandermonde import Decomposition, decompose
@@ -23,13 +24,12 @@ def toeplitz_solution(line: Line, fit: Fit, *, noise_floor: bool) -> Solution:
     blank = (line.problem.level == 0) | ~line.by_block(fit.converged)
     matrices[blank] = noise_floor * np.eye(matrices.shape[-1])
     counts = None if noise_floor else line.problem.counts
-    pairs = None
+    pairs = toeplitz_eigenpairs(matrices)
     if visible_limits(line.lattice).min() < 0.5:
-        pairs = descending_eigenpairs(matrices)
         counts = _remove_hidden(line, matrices, pairs, counts, noise_floor)
     if counts is not None and not noise_floor:
         # A source that the program has left out is not reported.
-        counts = np.minimum(counts, _ranks(pairs[0] if pairs else np.linalg.eigvalsh(matrices)))
+        counts = np.minimum(counts, _ranks(pairs[0]))
     return Solution(
         locate=lambda wanted: _strongest_atoms(line, matrices, wanted, noise_floor),
         converged=np.asarray(line.by_block(fit.converged).all(axis=1)),
@@ -86,7 +86,7 @@ def _remove_hidden(
     for block, index in np.argwhere(hidden):
         atoms = _atoms(matrices[block, index], noise_floor)
         matrices[block, index] = visible_part(atoms, limits[index], matrices.shape[-1])
-        values[block, index], vectors[block, index] = descending_eigenpairs(matrices[block, index])
+        values[block, index], vectors[block, index] = toeplitz_eigenpairs(matrices[block, index])
     # Rules that read eigenvalues count every wave; the others count directions.
     return counts - hidden.min(axis=1) * (problem.order in ("sorte", "mdl", "aic"))
 
@@ -95,7 +95,7 @@ def _strongest_atoms(line: Line, matrices: Complexes, counts: Integers, noise_fl
     size, spacing = line.lattice.size, line.lattice.spacings[0]
     if matrices.shape[1] > 1:
         # Each bin has atoms of its own; the directions that all agree on are MUSIC's.
-        vectors = descending_eigenpairs(matrices[..., :size, :size])[1]
+        vectors = toeplitz_eigenpairs(matrices[..., :size, :size])[1]
         return music_peaks(line.problem.manifold.filled, vectors, counts)
     points, limit = np.full((len(counts), counts.max(), 3), np.nan), visible_limits(line.lattice)
     for block in np.flatnonzero(counts):
