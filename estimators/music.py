@@ -12,17 +12,19 @@ from numpy.typing import NDArray
 
 from .arrays import Complexes, Integers, Reals
 from .compiled import kernel
-from .dense import assign, solve_positive, squared
+from .dense import adjoint, assign, energy, orthonormalise, project_out, solve_positive, squared
 from .grid import search_grid
-from .likelihood import Data, fit_bin, maximise
+from .likelihood import Data, maximise
 from .manifold import Manifold
-from .scan import probe, shares
+from .problem import NOISE_FLOOR
 from .space import Space, moved, phase, separation, steering, tangents
 
 # In RMS phase: peaks closer than the first are one peak; steps stay between the other two.
 _SAME_PEAK, _SHORTEST_STEP, _LONGEST_STEP = 1e-3, 1e-6, 0.4
 # The precision of the joint fit that separates a pair, as a number of snapshots.
 _SEPARATING_SNAPSHOTS = 100.0
+# With less of its power outside the known directions, a point is lost in single-precision rounding.
+_LEAST_OUTSIDE = 3e-5
 
 
 def music_peaks(manifold: Manifold, vectors: Complexes, counts: Integers) -> Reals:
@@ -105,7 +107,7 @@ def _peaks_of_blocks(
         data = Data(signal, np.empty((0, 0, 0)), _SEPARATING_SNAPSHOTS)
         found = points[block, :count]
         for source in range(count):
-            assign(found[source], grid[_next_start(space, data, table, found[:source].copy())])
+            assign(found[source], grid[_next_start(space, signal, table, found[:source].copy())])
             if _climb_apart(space, signal, found[: source + 1], source):
                 continue
             # It ran into an earlier peak: fit all of them to the subspace together.
@@ -129,15 +131,23 @@ def _climb_apart(space: Space, signal: Complexes, points: Reals, last: int) -> b
 
 
 @kernel
-def _next_start(space: Space, data: Data, table: NDArray[np.complex64], known: Reals) -> int:
+def _next_start(space: Space, signal: Complexes, table: NDArray[np.complex64], known: Reals) -> int:
     """The grid point that best matches the signal subspace outside the known directions."""
-    sensors, rank = data.factor.shape[1:]
+    sensors, rank = signal.shape[1:]
     heights = np.zeros(table.shape[1])
-    single = np.empty((sensors, rank + sensors), np.complex64)
+    rows = np.empty((rank + len(known), sensors), np.complex64)
     for index in range(len(table)):
-        fit = fit_bin(space, data, index, known)
-        assign(single, probe(data, index, fit.basis, fit.residual))
-        found = shares(np.dot(table[index], single), rank, 1e-5 * sensors)
+        basis = orthonormalise(steering(space, space.scales[index], known))[0]
+        residual = project_out(basis, signal[index])[1]
+        assign(rows, adjoint(residual))
+        assign(rows[rank:], adjoint(basis))
+        responses, left = np.dot(table[index], rows.T), energy(residual) + NOISE_FLOOR * sensors
         for point in range(len(heights)):
-            heights[point] += found[point]
+            caught, outside = 0.0, float(sensors)
+            for row in range(rank):
+                caught += squared(responses[point, row])
+            for row in range(rank, len(rows)):
+                outside -= squared(responses[point, row])
+            if outside > _LEAST_OUTSIDE * sensors:
+                heights[point] += min(caught / (left * outside), 1.0)
     return int(np.argmax(heights))
