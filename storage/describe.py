@@ -18,6 +18,7 @@ from doaflow.storage.trial_tables import Recordings
 
 _WINDOWS, _WINDOW_VALUES = 8, 2**19
 _ODD_LEVEL_DB = 20
+_PIECES, _SHORTEST_PIECE = 32, 256
 
 
 def find_unconfigured(paths: Sequence[str | Path]) -> list[RecordingFiles]:
@@ -162,7 +163,18 @@ def check_samples(recording: Recording) -> tuple[np.ndarray, dict[int, str]]:
         elif twin != name and survey.varies[0]:
             problems[channel] = f"is a copy of channel {twin}"
     odd = _level_problems(levels[:, 1]) if info.n_samples > 1 else {}
-    return levels, dict(sorted((odd | problems).items()))
+    return levels, dict(sorted((_dropouts(samples, present) | odd | problems).items()))
+
+
+def _dropouts(samples: np.ndarray, present: np.ndarray) -> dict[int, str]:
+    """Channels that are constant for a while, when most of the others are not."""
+    count = min(_PIECES, samples.shape[1] // _SHORTEST_PIECE)
+    if not count:
+        return {}
+    flat = np.array([(part == part[:, :1]).all(1) for part in np.array_split(samples, count, 1)])
+    flat &= np.array([part.all(1) for part in np.array_split(present, count, 1)])
+    shares = (flat & (flat.mean(axis=1, keepdims=True) <= 0.5)).mean(axis=0)
+    return {int(c): f"is dead for {shares[c]:.0%} of the time" for c in np.flatnonzero(shares)}
 
 
 def _level_problems(deviations: np.ndarray) -> dict[int, str]:

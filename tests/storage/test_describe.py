@@ -40,6 +40,15 @@ def test_faults_are_listed_by_channel(tmp_path):
     ]
 
 
+def test_a_channel_that_drops_out_is_told_from_a_pause_on_all(tmp_path):
+    samples = sound(np.random.default_rng(0), line(4), [60], 16384)
+    samples[:4096] = 0
+    samples[8192:, 2] = 0
+    soundfile.write(tmp_path / "x.wav", samples, RATE, "DOUBLE")
+    problems = describe_file(tmp_path / "x.wav").partition("Problems\n")[2]
+    assert problems == "  channel 2 is dead for 50% of the time\n"
+
+
 def test_gaps_ambiguity_and_unreadable_files(tmp_path):
     captures = [{"sample_start": 0}, {"sample_start": 100, "global_index": 150}]
     path = tmp_path / write_sigmf(tmp_path, SAMPLES, captures=captures)
