@@ -30,6 +30,7 @@ def estimate(
     wavelength: float | None = None,
     frequencies: ArrayLike | None = None,
     speed: float | tuple[float, float] | None = None,
+    bin_width: float | None = None,
     method: str = "auto",
     n_sources: int | None = None,
     elevation: bool = False,
@@ -49,6 +50,8 @@ def estimate(
         wavelength: of narrowband snapshots.
         frequencies: in hertz, of the bins of a band, which gives one joint answer per block.
         speed: of propagation, with `frequencies`; a pair (low, high) estimates it.
+        bin_width: the sample rate over the frame length, if the bins are from Hann-windowed
+            frames. Without it, what the window spreads of a loud source may pass for another.
         method: a key of `METHODS`.
         n_sources: the number of sources, where it is known.
         elevation: estimate the elevation too.
@@ -63,7 +66,7 @@ def estimate(
         first and padded with NaN; `n_sources`, `noise_power` and `status` over block; and more
         that the variables' attributes explain.
     """
-    waves = _waves(wavelength, frequencies, speed)
+    waves = _waves(wavelength, frequencies, speed, bin_width)
     settings = Settings(
         method, n_sources, order, refine, false_alarm, elevation, backend, options or {}
     )
@@ -79,6 +82,7 @@ def estimate_from_covariance(
     wavelength: float | None = None,
     frequencies: ArrayLike | None = None,
     speed: float | tuple[float, float] | None = None,
+    bin_width: float | None = None,
     method: str = "auto",
     n_sources: int | None = None,
     elevation: bool = False,
@@ -92,7 +96,7 @@ def estimate_from_covariance(
 
     `covariance` has the shape of the snapshots, with M in place of L.
     """
-    waves = _waves(wavelength, frequencies, speed)
+    waves = _waves(wavelength, frequencies, speed, bin_width)
     settings = Settings(
         method, n_sources, order, refine, false_alarm, elevation, backend, options or {}
     )
@@ -191,9 +195,12 @@ def _select(factor: np.ndarray, sensors: Flags) -> np.ndarray:
     return np.ascontiguousarray(rows)
 
 
-def _waves(wavelength: float | None, frequencies: ArrayLike | None, speed: Any) -> Waves:
+def _waves(
+    wavelength: float | None, frequencies: ArrayLike | None, speed: Any, bin_width: float | None
+) -> Waves:
     listed = None if frequencies is None else tuple(np.atleast_1d(frequencies).tolist())
-    return Waves(None if wavelength is None else float(wavelength), listed, speed)
+    waves = Waves(None if wavelength is None else float(wavelength), listed, speed)
+    return waves if bin_width is None else waves.through_hann_window(bin_width)
 
 
 def _as_blocks(

@@ -1,11 +1,14 @@
 """The wavelengths that the data describe."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from .arrays import Reals
+
+# The squared correlation of noise in two bins of a Hann-windowed frame, by their distance.
+HANN_COHERENCE = (1, 4 / 9, 1 / 36, 0)
 
 
 @dataclass(frozen=True)
@@ -36,6 +39,15 @@ class Waves:
             raise ValueError("frequencies must be positive: for baseband data, add the centre")
         object.__setattr__(self, "frequencies", tuple(frequencies.tolist()))
         object.__setattr__(self, "speed", _checked_speed(self.speed))
+
+    def through_hann_window(self, bin_width: float) -> "Waves":
+        """The same bins, taken from frames that do not overlap."""
+        if self.frequencies is None or not 0 < bin_width < math.inf:
+            raise ValueError("bin_width must be a positive number of hertz, with frequencies")
+        distances = np.abs(np.subtract.outer(self.frequencies, self.frequencies)) / bin_width
+        coherence = np.interp(distances, range(len(HANN_COHERENCE)), HANN_COHERENCE)
+        redundancy = float(coherence.sum(axis=1).mean())
+        return replace(self, bin_redundancy=redundancy, bin_spread=bin_width / math.sqrt(3))
 
     @property
     def speed_range(self) -> tuple[float, float] | None:

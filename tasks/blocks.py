@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.spatial.distance import pdist
 
+from doaflow.estimators.waves import HANN_COHERENCE
 from doaflow.storage.errors import RecordingError
 from doaflow.storage.faults import Fault, blaming
 from doaflow.storage.limits import MAX_BLOCKS, MAX_COVARIANCE_ENTRIES, MAX_FFT_SIZE
@@ -14,7 +15,7 @@ from doaflow.storage.trial import Analysis, Trial
 
 # Squared correlations of white noise seen through Hann windows that overlap by half, at a
 # distance of 0, 1, 2 and 3 bins: within a frame, and from one frame to the next.
-_SAME_FRAME = np.array([1, 2 / 3, 1 / 6, 0]) ** 2
+_SAME_FRAME = np.array(HANN_COHERENCE)
 _NEXT_FRAME = np.array([1 / 6, 4 / (9 * np.pi), 1 / 12, 4 / (45 * np.pi)]) ** 2
 # The last block is moved back to fit if it lacks no more than this share of its samples.
 _SHORTFALL = 0.01

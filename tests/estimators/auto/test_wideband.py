@@ -1,5 +1,7 @@
 import numpy as np
 import pytest
+import scipy.signal
+from field_signals import RATE, circle, sound
 from wave_scenes import SOUND, diffuse_noise, gaussian, matched, snapshots, steering
 
 from doaflow.estimators import SensorArray, estimate
@@ -72,3 +74,15 @@ def test_empty_bins_do_no_harm():
     share, errors, _ = matched(run(data), [65])
     assert share >= 0.9
     assert np.abs(errors).max() < 0.5
+
+
+@pytest.mark.parametrize(("azimuths", "noise"), [([200], 0.01), ([200], 0.1), ([], 1.0)])
+def test_bins_of_a_hann_window_raise_no_false_source(azimuths, noise):
+    positions, size, frames, blocks = circle(8), 128, 60, 40
+    samples = sound(np.random.default_rng(0), positions, azimuths, size * frames * blocks, noise)
+    hertz, _, spectra = scipy.signal.stft(samples.T, RATE, nperseg=size, noverlap=0, boundary=None)
+    data = spectra[:, 8:40].reshape(8, 32, blocks, frames).transpose(2, 1, 0, 3)
+    band = {"frequencies": hertz[8:40], "speed": SOUND, "bin_width": RATE / size}
+    result = estimate(data, SensorArray(positions), **band)
+    assert (result["n_sources"] == len(azimuths)).mean() >= 0.95
+    assert np.allclose(result["azimuth"][:, : len(azimuths)], azimuths, atol=0.5)
