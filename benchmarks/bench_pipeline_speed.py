@@ -3,7 +3,11 @@
 import shutil
 import tempfile
 import time
+from collections import defaultdict
 from collections.abc import Iterator
+from concurrent.futures import ProcessPoolExecutor
+from itertools import product
+from multiprocessing import get_context
 from pathlib import Path
 
 import harness
@@ -14,8 +18,9 @@ import scipy.signal
 import soundfile
 
 from doaflow.storage import open_results
+from doaflow.tasks import forkserver
 
-SECONDS, REPEATS = 1200, 2
+SECONDS, ROUNDS = 1200, 3
 METHODS = ("gls", "auto")
 STAGES = ("checksum", "ingest", "reduce", "estimate")
 
@@ -44,34 +49,37 @@ def rms_error(azimuths: np.ndarray) -> str:
 
 
 def whole_commands(trial: Path, archive: Path) -> Iterator[list[str]]:
-    def seconds(method: str, workers: int) -> float:
-        shutil.rmtree(archive, ignore_errors=True)
-        flags = ["--method", method, "--workers", workers, "--no-prefect"]
-        return rig.run(trial, archive, *flags).seconds
-
-    baseline = np.inf
-    for _ in range(REPEATS):
+    """The least of some rounds, each of which runs everything, so that all meet the same load."""
+    times: dict[tuple[str, int], list[float]] = defaultdict(list)
+    errors = {}
+    for _ in range(ROUNDS):
         start = time.perf_counter()
-        found = loop(trial.with_name("0.wav"))
-        baseline = min(baseline, time.perf_counter() - start)
-    yield ["the loop", f"{baseline:.1f}", "", "", "", rms_error(found)]
+        errors["loop"] = rms_error(loop(trial.with_name("0.wav")))
+        times["loop", 1].append(time.perf_counter() - start)
+        for method, workers in product(METHODS, (1, 2)):
+            shutil.rmtree(archive, ignore_errors=True)
+            flags = ["--method", method, "--workers", workers, "--no-prefect"]
+            times[method, workers].append(rig.run(trial, archive, *flags).seconds)
+            errors[method] = rms_error(open_results(archive)["azimuth"].values)
+    baseline = min(times["loop", 1])
+    yield ["the loop", span(times["loop", 1]), "", "", "", errors["loop"]]
     for method in METHODS:
-        one, two = (min(seconds(method, workers) for _ in range(REPEATS)) for workers in (1, 2))
-        error = rms_error(open_results(archive)["azimuth"].values)
-        yield [
-            method,
-            f"{one:.1f}",
-            f"{two:.1f}",
-            f"{two / baseline:.2f}",
-            f"{one / two:.2f}",
-            error,
-        ]
+        one, two = times[method, 1], times[method, 2]
+        ratios = f"{min(two) / baseline:.2f}", f"{min(one) / min(two):.2f}"
+        yield [method, span(one), span(two), *ratios, errors[method]]
 
 
-def shares(trial: Path, archive: Path) -> Iterator[list[str]]:
+def span(seconds: list[float]) -> str:
+    return f"{min(seconds):.1f} (to {max(seconds):.1f})"
+
+
+def shares(short: Path, trial: Path, archive: Path) -> Iterator[list[str]]:
     for method in METHODS:
-        shutil.rmtree(archive)
-        spent = rig.stage_seconds(trial, archive, method)
+        # In a process set up as a worker is, once the short trial has loaded the kernels.
+        with forkserver.running(), ProcessPoolExecutor(1, get_context("forkserver")) as worker:
+            for each in (short, trial):
+                shutil.rmtree(archive)
+                spent = worker.submit(rig.stage_seconds, each, archive, method).result()
         total = sum(spent.values())
         parts = [spent[stage] for stage in STAGES]
         parts.append(total - sum(parts))
@@ -91,7 +99,6 @@ def main() -> None:
         short = rig.write_trial(folder / "short", 2)
         for method in METHODS:  # compiles the kernels, if that is still to do
             rig.run(short, folder / "warm", "--method", method, "--workers", 1, "--no-prefect")
-            rig.stage_seconds(short, folder / "warm-here", method)
         trial, archive = rig.write_trial(folder / "trial", SECONDS), folder / "archive"
         header = [
             "",
@@ -102,7 +109,9 @@ def main() -> None:
             "RMS error, °",
         ]
         harness.print_table(header, whole_commands(trial, archive))
-        harness.print_table(["ms a block", *STAGES, "open and commit"], shares(trial, archive))
+        harness.print_table(
+            ["ms a block", *STAGES, "open and commit"], shares(short, trial, archive)
+        )
         harness.print_table(["stores", "MB", "of the recording"], sizes(trial, archive))
 
 

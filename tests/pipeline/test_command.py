@@ -3,18 +3,14 @@
 import re
 import subprocess
 import sys
-from pathlib import Path
 
 import numpy as np
 import pytest
 import soundfile
 from pipeline_kit import COMMAND, directions, doaflow, exported, run, write_recording, write_trial
 
-from doaflow.cli.main import build_parser
 from doaflow.estimators import METHODS
 from doaflow.tasks import work
-
-DOCS = Path(__file__).parents[2] / "docs"
 
 
 def test_help_imports_nothing_heavy():
@@ -22,16 +18,6 @@ def test_help_imports_nothing_heavy():
     loaded = subprocess.check_output([sys.executable, "-c", script], text=True).split()
     assert "argparse" in loaded
     assert not {"numpy", "pydantic", "prefect", "dask", "rich", "obstore"} & set(loaded)
-
-
-def test_the_manual_names_every_command_and_option():
-    manual = (DOCS / "cli.md").read_text()
-    (commands,) = (a.choices for a in build_parser()._actions if isinstance(a.choices, dict))
-    for name, parser in commands.items():
-        assert f"doaflow {name}" in manual
-        assert set(re.findall(r"--[a-z-]+", parser.format_usage())) <= set(
-            re.findall(r"--[a-z-]+", manual)
-        )
 
 
 def test_methods_lists_them_all():

@@ -3,6 +3,8 @@ import shutil
 import pytest
 from pipeline_kit import directions, doaflow, exported, reanalyze, run, write_trial
 
+from doaflow.estimators import METHODS
+
 
 @pytest.fixture
 def archive(tmp_path):
@@ -66,3 +68,9 @@ def test_unusable_requests_change_nothing(archive):
         "at most" in reanalyze(archive, "--method", "auto", "--set", "n_sources=50", expect=1).err
     )
     assert exported(archive) == before
+
+
+def test_every_method_runs_from_the_stored_covariances(archive):
+    reanalyze(archive, "--recording", "north_20240601.npy", "--method", *METHODS)
+    for method in METHODS:
+        assert directions(archive, "--method", method)["north_20240601.npy"] == [60] * 3, method
