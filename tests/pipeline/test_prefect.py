@@ -4,6 +4,7 @@ import itertools
 import os
 import signal
 import sqlite3
+import sys
 from contextlib import closing
 
 import httpx
@@ -102,3 +103,19 @@ def test_file_names_stay_text_in_the_artifact():
     tokens = MarkdownIt().parse(summary_markdown(Summary("archive", waiting=names)))
     assert [token.type for token in tokens] == ["heading_open", "inline", "heading_close", "fence"]
     assert all(name in tokens[-1].content for name in names)
+
+
+IDLING = """
+import time, psutil
+from doaflow.flows.server import prefect_server
+
+with prefect_server() as server:
+    server.wait_until_ready()
+    for _ in range(8):
+        print(psutil.Process(server.process.pid).cpu_percent(interval=0.5))
+"""
+
+
+def test_an_idle_embedded_server_does_not_spin(processes):
+    output = processes.finish(processes.start("-c", IDLING, program=[sys.executable]))
+    assert min(map(float, output.split())) < 20
