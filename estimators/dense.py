@@ -110,6 +110,8 @@ def orthonormalise(columns: Complexes) -> tuple[Complexes, Complexes]:
 def left_singular(rows: Complexes) -> tuple[Reals, Complexes]:
     """The eigenvalues of rows·rowsᴴ, largest first, and its eigenvectors, by Jacobi rotations."""
     count = len(rows)
+    if count > 1 and rows.shape[1] == 1 and squared(rows[0, 0]) > 1e-200:
+        return _singular_of_column(rows)
     gram = product(rows, adjoint(rows))
     vectors = np.zeros((count, count), np.complex128)
     for index in range(count):
@@ -134,6 +136,19 @@ def left_singular(rows: Complexes) -> tuple[Reals, Complexes]:
         for row in range(count):
             ordered[row, rank] = vectors[row, index]
     return values, ordered
+
+
+@kernel
+def _singular_of_column(column: Complexes) -> tuple[Reals, Complexes]:
+    """The same for one column: the reflection that takes the first axis to it."""
+    values, mirror = np.zeros(len(column)), column.copy()
+    values[0] = energy(column)
+    mirror[0, 0] *= 1 + math.sqrt(values[0] / squared(column[0, 0]))
+    vectors, weight = product(mirror, adjoint(mirror)), 2 / energy(mirror)
+    for row in range(len(column)):
+        for other in range(len(column)):
+            vectors[row, other] = (row == other) - weight * vectors[row, other]
+    return values, vectors
 
 
 @kernel

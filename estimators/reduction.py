@@ -62,21 +62,23 @@ def _cholesky_factors(stack: Complexes, factors: Complexes) -> Flags:
     """Fill in the Cholesky factors of YYᴴ, and say which of them are accurate."""
     count, sensors, length = stack.shape
     accurate = np.ones(count, np.bool_)
-    conjugate = np.empty((sensors, length), np.complex128)
+    turned = np.empty((sensors, length), np.complex128)
     for index in range(count):
         for row in range(sensors):
             for time in range(length):
-                conjugate[row, time] = np.conj(stack[index, row, time])
-        gram = np.dot(stack[index], conjugate.T)
+                turned[row, time] = stack[index, row, time] * (1 + 1j)
+        # One real product holds YYᴴ: its real part is symmetric, and its imaginary part is skew.
+        gram = np.dot(stack[index].view(np.float64), turned.view(np.float64).T)
         lower = factors[index]
         for row in range(sensors):
             for column in range(row + 1):
-                value = gram[row, column]
+                below, above = gram[row, column], gram[column, row]
+                value = complex(below + above, below - above) * 0.5
                 for inner in range(column):
                     value -= lower[row, inner] * np.conj(lower[column, inner])
                 if column < row:
                     lower[row, column] = value * (1 / lower[column, column].real)
-                elif value.real > max(_SMALLEST_PIVOT * gram[row, row].real, 1e-290):
+                elif value.real > max(_SMALLEST_PIVOT * gram[row, row], 1e-290):
                     lower[row, row] = math.sqrt(value.real)
                 else:
                     accurate[index] = False

@@ -259,9 +259,8 @@ class Model:
         return leftover_of(self.space, self.block.band, self.data, self.points)
 
     def _share_towards(self, larger: "Model") -> Reals:
-        return best_shares(
-            self.space, self._leftover[0], np.vstack([larger.points, self.candidate])
-        )
+        points = np.concatenate([larger.points, self.candidate])
+        return best_shares(self.space, self._leftover[0], points)
 
     def _plain_evidence(self, share: Reals) -> float:
         nothing, dimension = np.zeros(len(share)), self._leftover[0].dimension
