@@ -14,8 +14,10 @@ def compare(snr_db: float) -> list[str]:
     scene = {"n_snapshots": 200, "power": 10 ** (snr_db / 10), "n_blocks": BLOCKS, "seed": 0}
     data = simulate(array, AZIMUTHS, wavelength=1, **scene)
     right = (estimate(data, array, wavelength=1)["n_sources"] == len(AZIMUTHS)).mean().item()
-    ours = harness.cpu_seconds(lambda: estimate(data, array, wavelength=1))
-    theirs = harness.cpu_seconds(lambda: [root_music(one, 3, peer, LIGHT) for one in data])
+    ours, theirs = harness.side_by_side(
+        lambda: estimate(data, array, wavelength=1),
+        lambda: [root_music(one, 3, peer, LIGHT) for one in data],
+    )
     per_block = [f"{1000 * seconds / BLOCKS:.2f}" for seconds in (ours, theirs)]
     return [f"{snr_db:g}", f"{right:.1%}", *per_block, f"{ours / theirs:.2f}"]
 

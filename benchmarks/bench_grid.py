@@ -27,50 +27,47 @@ BLOCKS = simulate(
 )
 
 
-def peer_seconds(name: str) -> float:
+def run_peer(name: str, blocks: np.ndarray) -> None:
     grid = [np.linspace(-90, 90, GRID_SIZE)] if name in ("music", "l1_svd") else []
     arguments = (len(AZIMUTHS), UniformLinearArray(SENSORS, 0.5), FREQUENCY, *grid)
-    blocks, solve = BLOCKS[: 2 if name == "l1_svd" else 200], getattr(peer, name)
-    return harness.cpu_seconds(lambda: [solve(block, *arguments) for block in blocks]) / len(blocks)
+    for block in blocks:
+        getattr(peer, name)(block, *arguments)
 
 
-def own_seconds(name: str, n_sources: int | None) -> tuple[float, float]:
-    """The time of the whole call to `estimate` per block, and the largest error in degrees."""
-    method = METHODS[name]
+def row(name: str) -> list[str]:
+    method, (rival, limit) = METHODS[name], TARGETS.get(name, OTHERS)
     options = {"grid_size": GRID_SIZE} if "grid_size" in method.options.model_fields else {}
     blocks = BLOCKS if method.family == "classical" else BLOCKS[:100]
+    few = BLOCKS[: 1 if rival == "l1_svd" else 200]
 
-    def run(data: np.ndarray = blocks) -> np.ndarray:
+    def run(n_sources: int | None) -> np.ndarray:
         settings = {"method": name, "n_sources": n_sources, "options": options}
-        return estimate(data, ARRAY, wavelength=1.0, **settings).azimuth.values
+        return estimate(blocks, ARRAY, wavelength=1.0, **settings).azimuth.values
 
-    error = np.abs(np.sort(run()[:, : len(AZIMUTHS)]) - AZIMUTHS).max()
-    return harness.cpu_seconds(run) / len(blocks), error
-
-
-def row(name: str, peers: dict[str, float]) -> list[str]:
-    rival, limit = TARGETS.get(name, OTHERS)
-    seconds, error = own_seconds(name, len(AZIMUTHS))
-    counting, _ = own_seconds(name, None)
-    ratio = seconds / peers[rival]
+    works = (lambda: run(len(AZIMUTHS)), lambda: run(None), lambda: run_peer(rival, few))
+    error = np.abs(np.sort(run(len(AZIMUTHS))) - AZIMUTHS).max()
+    harness.side_by_side(*works, rounds=1)  # compiles and imports
+    told, counting, theirs = np.divide(
+        harness.side_by_side(*works), [len(blocks), len(blocks), len(few)]
+    )
     return [
         f"`{name}`",
-        f"{1e3 * seconds:.2f}",
+        f"{1e3 * told:.2f}",
         f"{1e3 * counting:.2f}",
         f"{error:.2f}",
         f"`{rival}`",
-        f"{ratio:.2g}",
-        f"{limit:.2g}" + ("" if ratio <= limit else " MISSED"),
+        f"{1e3 * theirs:.2f}",
+        f"{told / theirs:.2g}",
+        f"{limit:.2g}" + ("" if told / theirs <= limit else " MISSED"),
     ]
 
 
 def main() -> None:
-    peers = {name: peer_seconds(name) for name in ("music", "root_music", "esprit", "l1_svd")}
-    harness.print_table(["doa-py", "ms"], [(f"`{n}`", f"{1e3 * s:.2f}") for n, s in peers.items()])
     families = ("classical", "on-grid", "off-grid")
+    ours = ["method", "ms", "ms with counting", "worst error, °"]
     harness.print_table(
-        ["method", "ms", "ms with counting", "worst error, °", "against", "ratio", "target"],
-        (row(name, peers) for name, method in METHODS.items() if method.family in families),
+        [*ours, "doa-py", "ms", "ratio", "target"],
+        (row(name) for name, method in METHODS.items() if method.family in families),
     )
 
 

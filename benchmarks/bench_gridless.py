@@ -1,6 +1,6 @@
 """The gridless methods against CVXPY + SCS on the same programs, through the whole `estimate`."""
 
-from harness import cpu_seconds, print_table
+from harness import cpu_seconds, print_table, side_by_side
 
 # isort: split
 import math
@@ -16,7 +16,7 @@ UNIFORM = SensorArray.uniform(16, 0.5)
 SPARSE = SensorArray(0.5 * np.array([0, 1, 2, 3, 5, 6, 8, 9, 11, 13, 14, 16, 18, 20, 21, 23]))
 REDUNDANCY = SensorArray.minimum_redundancy(6, 0.5)
 # CVXPY solves blocks until it has used the first figure in seconds, or done the second.
-REFERENCE_SECONDS, REFERENCE_BLOCKS = 2.0, 10
+REFERENCE_SECONDS, REFERENCE_BLOCKS = 5.0, 20
 
 
 class Comparison(NamedTuple):
@@ -46,14 +46,17 @@ def compare(snapshots: np.ndarray, array: SensorArray, **request: Any) -> Compar
     def solve_next() -> None:
         theirs.append(run(snapshots[len(theirs)], backend="cvxpy")["objective"].item())
 
-    spent = 0.0
-    while spent < REFERENCE_SECONDS and len(theirs) < REFERENCE_BLOCKS:
-        spent += cpu_seconds(solve_next, repeats=1)
+    works = (lambda: run(snapshots), lambda: run(snapshots, n_sources=3), solve_next)
+    run(snapshots, n_sources=3)  # compiles
+    rounds: list[list[float]] = []
+    while sum(each[-1] for each in rounds) < REFERENCE_SECONDS and len(theirs) < REFERENCE_BLOCKS:
+        rounds.append(side_by_side(*works, rounds=1))
+    seconds, seconds_told, reference_seconds = np.mean(rounds, axis=0)
     objectives = ours["objective"].values[: len(theirs)]
     return Comparison(
-        seconds=cpu_seconds(lambda: run(snapshots)) / len(snapshots),
-        seconds_told=cpu_seconds(lambda: run(snapshots, n_sources=3)) / len(snapshots),
-        reference_seconds=spent / len(theirs),
+        seconds=seconds / len(snapshots),
+        seconds_told=seconds_told / len(snapshots),
+        reference_seconds=reference_seconds,
         excess=np.max((objectives - theirs) / np.abs(objectives)),
     )
 
@@ -96,7 +99,7 @@ def cells(found: Comparison) -> list[str]:
         f"{found.seconds * 1e3:.2f} ms",
         f"{found.reference_seconds * 1e3:,.0f} ms",
         f"{found.reference_seconds / found.seconds:,.0f}×",
-        f"{found.seconds_told * 1e3:.2f} ms",
+        f"{found.reference_seconds / found.seconds_told:,.0f}×",
         f"{found.excess:.0e}",
     ]
 
@@ -118,7 +121,7 @@ def one_snapshot(array: SensorArray) -> tuple[float, float]:
         return estimate(snapshots, array, wavelength=1.0, method="anm", n_sources=3)
 
     errors = np.abs(np.sort(run()["azimuth"].values) - AZIMUTHS).max(axis=1)
-    return cpu_seconds(run, repeats=1) / len(snapshots), float(np.median(errors))
+    return cpu_seconds(run) / len(snapshots), float(np.median(errors))
 
 
 def main() -> None:
@@ -126,7 +129,9 @@ def main() -> None:
     estimate(scene(UNIFORM, 1, 10, 1), UNIFORM, wavelength=1.0, method="gls", backend="cvxpy")
     times = ["doaflow", "CVXPY + SCS", "ratio"]
     print_table(["SNR", *times, "objective excess"], gls_rows())
-    print_table(["method", "M", "N", "L", *times, "count given", "objective excess"], method_rows())
+    print_table(
+        ["method", "M", "N", "L", *times, "ratio, count given", "objective excess"], method_rows()
+    )
     print_table(["N", "time", "growth", "largest error"], growth_rows())
 
 

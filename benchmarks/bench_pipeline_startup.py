@@ -1,4 +1,4 @@
-"""The costs that do not depend on the data: --help, starting workers, Prefect and compiling."""
+"""The costs that do not depend on the data: --help, starting, Prefect and compiling."""
 
 import itertools
 import tempfile
@@ -20,12 +20,8 @@ def rows(folder: Path) -> Iterator[list[str]]:
     yield ["`doaflow --help`", f"{min(rig.doaflow('--help').seconds for _ in range(5)):.2f}"]
     plain = min(seconds("--no-prefect") for _ in range(3))
     yield ["a run of one block with `--no-prefect`", f"{plain:.1f}"]
-    yield [
-        "added by two worker processes",
-        f"{seconds('--no-prefect', '--workers', 2) - plain:.1f}",
-    ]
     yield ["added by Prefect, creating its database", f"{seconds() - plain:.1f}"]
-    yield ["added by Prefect after that", f"{seconds() - plain:.1f}"]
+    yield ["added by Prefect after that", f"{min(seconds() for _ in range(3)) - plain:.1f}"]
     for method in ("gls", "auto"):
         cold = seconds("--no-prefect", "--method", method, NUMBA_CACHE_DIR=str(folder / method))
         yield [f"added by compiling `{method}`, once", f"{cold - plain:.0f}"]
