@@ -49,7 +49,7 @@ def rms_error(azimuths: np.ndarray) -> str:
 
 
 def whole_commands(trial: Path, archive: Path) -> Iterator[list[str]]:
-    """The least of some rounds, each of which runs everything, so that all meet the same load."""
+    """The mean of some rounds, each of which runs everything, so that all meet the same load."""
     times: dict[tuple[str, int], list[float]] = defaultdict(list)
     errors = {}
     for _ in range(ROUNDS):
@@ -61,16 +61,16 @@ def whole_commands(trial: Path, archive: Path) -> Iterator[list[str]]:
             flags = ["--method", method, "--workers", workers, "--no-prefect"]
             times[method, workers].append(rig.run(trial, archive, *flags).seconds)
             errors[method] = rms_error(open_results(archive)["azimuth"].values)
-    baseline = min(times["loop", 1])
+    baseline = np.mean(times["loop", 1])
     yield ["the loop", span(times["loop", 1]), "", "", "", errors["loop"]]
     for method in METHODS:
         one, two = times[method, 1], times[method, 2]
-        ratios = f"{min(two) / baseline:.2f}", f"{min(one) / min(two):.2f}"
+        ratios = f"{np.mean(two) / baseline:.2f}", f"{np.mean(one) / np.mean(two):.2f}"
         yield [method, span(one), span(two), *ratios, errors[method]]
 
 
 def span(seconds: list[float]) -> str:
-    return f"{min(seconds):.1f} (to {max(seconds):.1f})"
+    return f"{np.mean(seconds):.1f} ({min(seconds):.1f} to {max(seconds):.1f})"
 
 
 def shares(short: Path, trial: Path, archive: Path) -> Iterator[list[str]]:

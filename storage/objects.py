@@ -37,6 +37,9 @@ class Objects(Protocol):
 
     def get(self, name: str) -> bytes: ...
 
+    def release(self, name: str) -> None:
+        """Say that an object will not be read again soon, so that no cache need hold it."""
+
     def map(self, function: Callable[[Any], Value], items: Iterable[Any]) -> Iterator[Value]:
         """Like the built-in, but several at a time where each request has a long wait."""
 
@@ -71,6 +74,10 @@ class FolderObjects:
     def get(self, name: str) -> bytes:
         with open(f"{self.location}/{name}", "rb", buffering=0) as file:
             return file.readall()
+
+    def release(self, name: str) -> None:
+        with open(f"{self.location}/{name}", "rb", buffering=0) as file:
+            _uncache(file.fileno())
 
     def map(self, function: Callable[[Any], Value], items: Iterable[Any]) -> Iterator[Value]:
         return map(function, items)
@@ -161,9 +168,14 @@ def _write(path: str, content: bytes) -> None:
     with open(path, "xb") as file:
         file.write(content)
         file.flush()
-        if hasattr(os, "posix_fadvise"):
-            # Starts the write to disk now, so that the fsync later has little to wait for.
-            os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
+        # Starts the write to disk now, so that the fsync later has little to wait for.
+        _uncache(file.fileno())
+
+
+def _uncache(descriptor: int) -> None:
+    """Linux frees the file's pages that are on the disk, and starts writing the others."""
+    if hasattr(os, "posix_fadvise"):
+        os.posix_fadvise(descriptor, 0, 0, os.POSIX_FADV_DONTNEED)
 
 
 def _flush_together(paths: list[str]) -> None:
@@ -197,6 +209,9 @@ class BucketObjects:
     def get(self, name: str) -> bytes:
         with self._requesting():
             return bytes(self._store.get(name).bytes())
+
+    def release(self, name: str) -> None:
+        """Nothing of a bucket is cached."""
 
     def map(self, function: Callable[[Any], Value], items: Iterable[Any]) -> Iterator[Value]:
         remaining = iter(items)

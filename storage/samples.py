@@ -56,4 +56,6 @@ class StoredSamples:
         index = (position - segment.first) // array.chunk_rows
         first = segment.first + index * array.chunk_rows
         self._rows = store.read_chunk("samples", array, index)
+        # Samples are read once. Reusing their pages costs the next write far less than fresh ones.
+        store.release_chunk("samples", array, index)
         self._held = range(first, min(first + array.chunk_rows, segment.last))

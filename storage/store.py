@@ -75,6 +75,9 @@ class Store:
         except ValueError as error:
             raise self._damage(f"{chunk} {error}") from None
 
+    def release_chunk(self, name: str, array: ArrayFormat, index: int) -> None:
+        self._objects.release(f"{self.path}/{name}/{array.chunk_name(index)}")
+
     def read_array(self, name: str, start: int = 0, stop: int | None = None) -> np.ndarray:
         """Rows `start` to `stop` of one array, touching nothing else in the store."""
         if "arrays" in self.__dict__:
