@@ -31,7 +31,11 @@ def display_spectrum(problem: Problem, solution: Solution) -> NDArray[np.float32
     grid, spectrum = solution.grid, solution.spectrum
     if grid is None or spectrum is None:
         grid = _beam_grid(problem.manifold)
-        spectrum = _beam_powers(grid.table, problem.factor)
+        lattice = problem.manifold.lattice
+        if lattice is not None and lattice.is_full:
+            spectrum = _lag_sums(problem.covariance, lattice.indexes) @ _lag_table(grid).T
+        else:
+            spectrum = _beam_powers(grid.table, problem.factor)
     members, starts = _sectors(grid)
     pooled = np.maximum.reduceat(spectrum[:, members], starts, axis=1)
     return (10 * np.log10(np.maximum(pooled, _FLOOR))).astype(np.float32)
@@ -62,6 +66,31 @@ def _sectors(grid: Grid) -> tuple[Integers, Integers]:
     own = np.rint(manifold.angles(grid.points)["azimuth"] / angles[1]).astype(int) % len(angles)
     runs = [np.union1d(near, np.flatnonzero(own == sector)) for sector, near in enumerate(nearest)]
     return np.concatenate(runs), np.cumsum([0, *map(len, runs[:-1])])
+
+
+@lru_cache(maxsize=4)
+def _lag_table(grid: Grid) -> NDArray[np.float32]:
+    """A row for each point: the phasors of every bin's lags, as pairs of real numbers."""
+    table = Grid(grid.manifold.filled, grid.points).table.swapaxes(0, 1)
+    return (
+        np.ascontiguousarray(table * table[..., :1].conj()).reshape(len(table), -1).view(np.float32)
+    )
+
+
+@kernel
+def _lag_sums(covariance: Complexes, places: Integers) -> NDArray[np.float32]:
+    """On a uniform line the beam needs only R's sums along its diagonals, which is M times less."""
+    blocks, bins, sensors, _ = covariance.shape
+    sums, share = np.zeros((blocks, bins * sensors), np.complex64), 1 / (bins * sensors * sensors)
+    for block in range(blocks):
+        for index in range(bins):
+            for row in range(sensors):
+                for column in range(sensors):
+                    lag = places[row] - places[column]
+                    if lag >= 0:
+                        value = covariance[block, index, row, column] * (share + share * (lag > 0))
+                        sums[block, index * sensors + lag] += value
+    return sums.view(np.float32)
 
 
 @kernel

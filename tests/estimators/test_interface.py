@@ -167,3 +167,15 @@ def test_a_dead_sensor_that_defeats_an_option_costs_only_its_block():
     data[0, 3] = 0
     result = estimate(data, LINE, wavelength=1, method="music", options={"subarray_size": 6})
     assert list(result["status"].values) == ["too_few_channels", "ok"]
+
+
+@pytest.mark.parametrize("places", [[3, 0, 5, 1, 4, 2], [7, 0, 1, 4]])
+def test_the_spectrum_is_the_delay_and_sum_beam(places):
+    x, hertz = 0.04 * np.array(places) + 2, np.array([1000.0, 2500.0, 4000.0])
+    data = np.random.default_rng(0).normal(size=(3, len(x), 5, 2)).view(complex)[..., 0]
+    result = estimate(data, SensorArray(x), frequencies=hertz, speed=343)
+    cosines = np.cos(np.radians(result["angle"].values))
+    steering = np.exp(2j * np.pi * np.einsum("b,g,m->bgm", hertz / 343, cosines, x))
+    beams = (np.abs(steering.conj() @ data) ** 2).mean(axis=2) / len(x) ** 2
+    relative = beams / (np.abs(data) ** 2).mean(axis=(1, 2))[:, None]
+    assert result["spectrum"].values[0] == pytest.approx(10 * np.log10(relative.mean(0)), abs=1e-3)
