@@ -9,7 +9,7 @@ from pathlib import Path
 import harness
 import numpy as np
 import psutil
-from pipeline_harness import _peak_bytes, doaflow
+from pipeline_harness import peak_bytes, doaflow
 
 sys.path.append(str(Path(__file__).parents[1] / "tests" / "support"))
 import browsing
@@ -57,7 +57,7 @@ def visit(browser, archive: Path) -> list[float]:
         zoomed = time.perf_counter()
         page.evaluate("named('window').end = named('window').start + 3_600_000")
         zoom = seconds_until("named('caption').text.includes(' 3,600 blocks')", zoomed)
-        megabytes = _peak_bytes(psutil.Process(server.pid)) / 1e6
+        megabytes = peak_bytes(psutil.Process(server.pid)) / 1e6
         page.close()
     return [opened - launched, first, whole, zoom, megabytes]
 

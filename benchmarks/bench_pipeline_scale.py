@@ -47,6 +47,7 @@ def many_recordings(folder: Path) -> Iterator[list[object]]:
             f"{1000 * first.seconds / count:.0f}",
             f"{again.seconds:.1f} ({bare.seconds:.1f})",
             f"{opening.seconds:.1f}",
+            f"{first.own_cpu_seconds:.1f}",
             f"{first.own_megabytes:.0f}",
             f"{first.child_megabytes:.0f}",
         ]
@@ -58,7 +59,7 @@ def one_long_recording(folder: Path) -> Iterator[list[object]]:
         cost = rig.run(trial, archive, "--workers", 2, "--no-prefect", "--method", "gls")
         size = trial.with_name("0.wav").stat().st_size
         memory = f"{cost.own_megabytes:.0f}", f"{cost.child_megabytes:.0f}"
-        yield [f"{size / 1e9:.2f}", f"{cost.seconds:.1f}", *memory]
+        yield [f"{size / 1e9:.2f}", f"{cost.seconds:.1f}", f"{cost.own_cpu_seconds:.1f}", *memory]
         shutil.rmtree(trial.parent)
 
 
@@ -76,7 +77,7 @@ def client_costs(archive: Path) -> Iterator[list[object]]:
 
 
 def main() -> None:
-    memory = ["command, MB", "largest child, MB"]
+    memory = ["command, processor s", "command, MB", "largest child, MB"]
     with tempfile.TemporaryDirectory() as scratch:
         folder = Path(scratch)
         times = ["run, s", "ms each", "rerun (without Prefect), s", "open and read azimuths, s"]

@@ -61,6 +61,7 @@ class Cost:
     seconds: float
     own_megabytes: float
     child_megabytes: float
+    own_cpu_seconds: float
 
 
 def doaflow(*words: object, **environment: str) -> Cost:
@@ -74,6 +75,7 @@ def run(trial: Path, archive: Path, *flags: object, **environment: str) -> Cost:
 def cost_of(command: list[object], **environment: str) -> Cost:
     os.sync()  # so that it does not pay for writing what came before it
     peaks: dict[int, int] = defaultdict(int)
+    busy = 0.0
     with tempfile.TemporaryFile("w+") as log:
         start = time.perf_counter()
         process = psutil.Popen(
@@ -84,13 +86,15 @@ def cost_of(command: list[object], **environment: str) -> Cost:
         )
         while not _has_ended(process):
             with suppress(psutil.NoSuchProcess):
+                busy = sum(process.cpu_times()[:2])
                 for each in (process, *process.children(recursive=True)):
-                    peaks[each.pid] = max(peaks[each.pid], _peak_bytes(each))
+                    peaks[each.pid] = max(peaks[each.pid], peak_bytes(each))
         seconds = time.perf_counter() - start
         if process.wait():
             log.seek(0)
             sys.exit(log.read())
-    return Cost(seconds, peaks.pop(process.pid, 0) / 1e6, max(peaks.values(), default=0) / 1e6)
+    own = peaks.pop(process.pid, 0)
+    return Cost(seconds, own / 1e6, max(peaks.values(), default=0) / 1e6, busy)
 
 
 def _has_ended(process: psutil.Popen) -> bool:
@@ -101,7 +105,7 @@ def _has_ended(process: psutil.Popen) -> bool:
     return True
 
 
-def _peak_bytes(process: psutil.Process) -> int:
+def peak_bytes(process: psutil.Process) -> int:
     """Linux keeps the high-water mark. Elsewhere the samples have to do."""
     with suppress(OSError, IndexError):
         return 1024 * int(

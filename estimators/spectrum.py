@@ -31,14 +31,17 @@ def display_spectrum(problem: Problem, solution: Solution) -> NDArray[np.float32
     grid, spectrum = solution.grid, solution.spectrum
     if grid is None or spectrum is None:
         grid = _beam_grid(problem.manifold)
-        lattice = problem.manifold.lattice
-        if lattice is not None and lattice.is_full:
-            spectrum = _lag_sums(problem.covariance, lattice.indexes) @ _lag_table(grid).T
-        else:
-            spectrum = _beam_powers(grid.table, problem.factor)
+        spectrum = _beam(problem, grid)
     members, starts = _sectors(grid)
     pooled = np.maximum.reduceat(spectrum[:, members], starts, axis=1)
     return (10 * np.log10(np.maximum(pooled, _FLOOR))).astype(np.float32)
+
+
+def _beam(problem: Problem, grid: Grid) -> np.ndarray:
+    lattice = problem.manifold.lattice
+    if lattice is not None and lattice.is_full:
+        return _lag_sums(problem.covariance, lattice.indexes) @ _lag_table(grid).T
+    return _beam_powers(grid.table, problem.factor)
 
 
 def _beam_grid(manifold: Manifold) -> Grid:
