@@ -9,7 +9,7 @@ from pathlib import Path
 import harness
 import numpy as np
 import psutil
-from pipeline_harness import peak_bytes, doaflow
+from pipeline_harness import doaflow, peak_bytes
 
 sys.path.append(str(Path(__file__).parents[1] / "tests" / "support"))
 import browsing
