@@ -1,5 +1,5 @@
 import pytest
-from pipeline_kit import Processes, exported, run, write_long_trial, write_trial
+from pipeline_kit import Processes, exported, run_apart, write_long_trial, write_trial
 
 
 @pytest.fixture
@@ -24,5 +24,5 @@ def long_trial(tmp_path_factory):
     """A trial that no test may change, and the export of an undisturbed run of it."""
     folder = tmp_path_factory.mktemp("long")
     trial = write_long_trial(folder / "trial")
-    run(trial, folder / "archive")
-    return trial, exported(folder / "archive")
+    archive = next(folder / name for name in "ab" if run_apart(trial, folder / name))
+    return trial, exported(archive)

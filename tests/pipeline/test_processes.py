@@ -21,6 +21,7 @@ from pipeline_kit import (
     free_port,
     is_listening,
     run,
+    run_apart,
     stores,
     wait_for,
 )
@@ -71,7 +72,7 @@ def test_runs_killed_at_random_add_up_to_an_undisturbed_run(long_trial, archive,
         rows = exported(archive)
         assert rows == whole_recordings_of(rows, expected)
     assert len(rows) < len(expected)
-    run(trial, archive)
+    run_apart(trial, archive)
     assert exported(archive) == expected
     doaflow("clean", archive, "--older-than", 0)
     assert len(stores(archive)) == N_STORES
@@ -162,7 +163,7 @@ def test_a_full_disk_is_one_clear_error_and_the_archive_still_opens(
     assert exported(archive)[: len(earlier)] == earlier
     doaflow("verify", archive)
     subprocess.run(["mount", "-o", "remount,size=100m", small_disk], check=True)
-    run(long_trial[0], archive)
+    run_apart(long_trial[0], archive)
     assert exported(archive) == earlier + long_trial[1]
 
 

@@ -186,6 +186,17 @@ def write_long_trial(folder):
     return trial
 
 
+def run_apart(trial, archive):
+    """Run in a new process, and say whether all its kernels came from the cache.
+
+    Two compilations of a kernel can differ in the last bit, so exact comparisons need one.
+    """
+    words = ["run", trial, "--out", archive, "--no-prefect", "--settle", "0"]
+    done = subprocess.run([*COMMAND, *words], capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    return "compiling" not in done.stderr
+
+
 def count_commits(archive):
     return len(list(Path(archive).glob("commits/*/*.json")))
 
