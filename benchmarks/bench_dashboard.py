@@ -64,7 +64,8 @@ def visit(browser, archive: Path) -> list[float]:
 
 def main() -> None:
     if not browsing.CHROMIUM:
-        sys.exit("this benchmark needs chromium on PATH")
+        print("Skipped: chromium is not on PATH.")
+        return
     with tempfile.TemporaryDirectory() as name:
         archive = Path(name, "archive")
         write_archive(archive)

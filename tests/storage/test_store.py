@@ -19,7 +19,7 @@ def archive(tmp_path, monkeypatch):
 def every_kind_of_variable():
     rng = np.random.default_rng(0)
     times = np.datetime64("2031-05-06T07:08:09.123456789") + np.arange(37).astype("m8[s]")
-    times[3] = np.datetime64("NaT")
+    times[3] = np.datetime64("NaT", "ns")
     return xr.Dataset(
         {
             "factor": (("block", "sensor"), rng.normal(size=(37, 3)) + 1j),
