@@ -11,6 +11,7 @@ from .arrays import Complexes, Integers, Reals
 from .compiled import kernel
 from .dense import squared
 from .grid import Grid, azimuth_grid, search_grid
+from .gridless.lags import average_lags
 from .manifold import Manifold
 from .problem import Problem, Solution
 from .space import SLOWNESS, SPHERE
@@ -80,20 +81,13 @@ def _lag_table(grid: Grid) -> NDArray[np.float32]:
     )
 
 
-@kernel
 def _lag_sums(covariance: Complexes, places: Integers) -> NDArray[np.float32]:
     """On a uniform line the beam needs only R's sums along its diagonals, which is M times less."""
     blocks, bins, sensors, _ = covariance.shape
-    sums, share = np.zeros((blocks, bins * sensors), np.complex64), 1 / (bins * sensors * sensors)
-    for block in range(blocks):
-        for index in range(bins):
-            for row in range(sensors):
-                for column in range(sensors):
-                    lag = places[row] - places[column]
-                    if lag >= 0:
-                        value = covariance[block, index, row, column] * (share + share * (lag > 0))
-                        sums[block, index * sensors + lag] += value
-    return sums.view(np.float32)
+    lags, entries = average_lags(covariance, places)
+    entries[1:] *= 2  # each lag but the first stands above the diagonal too
+    sums = lags * (entries / (bins * sensors * sensors))
+    return sums.astype(np.complex64).reshape(blocks, -1).view(np.float32)
 
 
 @kernel
