@@ -47,7 +47,7 @@ class Waves:
         distances = np.abs(np.subtract.outer(self.frequencies, self.frequencies)) / bin_width
         coherence = np.interp(distances, range(len(HANN_COHERENCE)), HANN_COHERENCE)
         redundancy = float(coherence.sum(axis=1).mean())
-        return replace(self, bin_redundancy=redundancy, bin_spread=bin_width / math.sqrt(3))
+        return replace(self, bin_redundancy=redundancy, bin_spread=hann_spread(bin_width))
 
     @property
     def speed_range(self) -> tuple[float, float] | None:
@@ -65,6 +65,11 @@ class Waves:
         if self.wavelength is not None:
             return np.array([2 * np.pi / self.wavelength])
         return 2 * np.pi * np.array(self.frequencies) / np.min(np.array(self.speed))
+
+
+def hann_spread(bin_width: float) -> float:
+    """The RMS width of a bin's power response under a Hann window."""
+    return bin_width / math.sqrt(3)
 
 
 def _checked_speed(speed: object) -> float | tuple[float, float]:

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.spatial.distance import pdist
 
-from doaflow.estimators.waves import HANN_COHERENCE
+from doaflow.estimators.waves import HANN_COHERENCE, hann_spread
 from doaflow.storage.errors import RecordingError
 from doaflow.storage.faults import Fault, blaming
 from doaflow.storage.limits import MAX_BLOCKS, MAX_COVARIANCE_ENTRIES, MAX_FFT_SIZE
@@ -66,7 +66,7 @@ class Frames:
 
     @property
     def bin_spread(self) -> float:
-        return 0.0 if self.are_tones else self.bin_width / math.sqrt(3)
+        return 0.0 if self.are_tones else hann_spread(self.bin_width)
 
 
 @dataclass(frozen=True)
