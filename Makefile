@@ -4,13 +4,18 @@ BIN := $(abspath $(VENV))/bin
 PACKAGES := cli dashboard estimators flows storage tasks
 INSTALL := "$(BIN)/python" -m pip install --quiet --constraint constraints.txt --editable
 
-.PHONY: demo test lint bench clean
+.PHONY: demo test quick lint bench clean
 
-demo: $(VENV)/.has-core
+demo: $(VENV)/.has-core $(VENV)/.has-kernels
 	"$(BIN)/doaflow" demo
 
 test: $(VENV)/.has-dev
+	"$(BIN)/doaflow" compile
 	PATH="$(BIN):$$PATH" "$(BIN)/python" -m pytest --numprocesses 2
+
+quick: $(VENV)/.has-dev
+	PATH="$(BIN):$$PATH" "$(BIN)/python" -m pytest --numprocesses 2 -m "not slow" --quiet \
+		tests/estimators tests/storage tests/tasks
 
 # mypy cannot follow an editable install's hook, so it sees the tree through a link named doaflow.
 lint: $(VENV)/.has-dev
@@ -35,6 +40,10 @@ $(VENV)/pyvenv.cfg:
 $(VENV)/.has-core: pyproject.toml constraints.txt | $(VENV)/pyvenv.cfg
 	@echo "Installing doaflow into $(VENV); this takes a few minutes, once."
 	$(INSTALL) .
+	touch $@
+
+$(VENV)/.has-kernels: $(VENV)/.has-core
+	"$(BIN)/doaflow" compile
 	touch $@
 
 $(VENV)/.has-dev $(VENV)/.has-bench: $(VENV)/.has-%: pyproject.toml constraints.txt | $(VENV)/pyvenv.cfg

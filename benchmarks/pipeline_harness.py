@@ -17,10 +17,10 @@ import numpy as np
 import psutil
 import soundfile
 
-from doaflow.tasks.graph import analyse, reduce_all, run_stage
-from doaflow.tasks.planning import make_plan
+from doaflow.tasks.planning.backlog import make_plan
+from doaflow.tasks.planning.segments import Work
 from doaflow.tasks.request import Run
-from doaflow.tasks.work import Work
+from doaflow.tasks.stages.graph import analyse, reduce_all, run_stage
 
 RATE, SPEED, FFT_SIZE, BAND = 48_000, 343.0, 1024, (500, 4000)
 POSITIONS = np.round(0.04 * np.arange(16), 2)
@@ -129,6 +129,6 @@ def stage_seconds(trial: Path, archive: Path, method: str) -> dict[str, float]:
         Run(trial=str(trial), archive=str(archive), methods=[method], settle_seconds=0)
     )
     for job in plan.jobs:
-        work = timed(Work.survey, job, plan.recipe)
-        analyse(work, job.variants[0], reduce_all(work, work, timed), timed)
+        work = timed(Work.of, job, plan.recipes[job.reduction])
+        analyse(work, work, job.variants[0], reduce_all(work, work, timed), timed)
     return spent

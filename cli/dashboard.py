@@ -27,13 +27,20 @@ def add_commands(commands: shared.Commands) -> None:
         default="127.0.0.1",
         help="where to listen; there is no login (default: %(default)s)",
     )
+    parser.add_argument(
+        "--allow-host",
+        metavar="NAME",
+        action="append",
+        default=[],
+        help="answer only to this name and to localhost, wherever it listens; may be repeated",
+    )
 
 
 def report(options: argparse.Namespace) -> int:
     """Draw the current results in one self-contained HTML file."""
     from doaflow.dashboard.report import write_report
-    from doaflow.storage.catalogue import Catalogue
-    from doaflow.storage.selection import Selection
+    from doaflow.storage.archive.catalogue import Catalogue
+    from doaflow.storage.archive.selection import Selection
 
     selection = Selection.of(**shared.result_filters_from(options))
     catalogue = Catalogue.open(options.archive)
@@ -46,7 +53,7 @@ def report(options: argparse.Namespace) -> int:
 def dashboard(options: argparse.Namespace) -> int:
     """Explore an archive in a browser, following it as it is written."""
     from doaflow.dashboard import server
-    from doaflow.storage.catalogue import Catalogue
+    from doaflow.storage.archive.catalogue import Catalogue
 
     catalogue = Catalogue.open(options.archive)
     if not server.is_loopback(options.host):
@@ -59,5 +66,6 @@ def dashboard(options: argparse.Namespace) -> int:
         options.host,
         options.port,
         lambda url: tell(f"Dashboard at {url} (Ctrl-C stops)"),
+        options.allow_host,
     )
     return DONE

@@ -31,14 +31,37 @@ def demo(options: argparse.Namespace) -> int:
     if status := carry_out(request, options):
         return status
     _show_comparison(archive)
+    _show_tracks(archive)
     _write_report(archive, folder / "report.html")
     return DONE
 
 
+def _show_tracks(archive: Path) -> None:
+    from doaflow.estimators import track
+    from doaflow.storage import open_results
+    from doaflow.tasks.demo import METHODS
+
+    tracks = track(open_results(archive, method=METHODS[0]), summary=True).to_dataframe()
+    show(f"\nThe tracks of {METHODS[0]}:\n")
+    show_table(
+        ["track", "from", "lasting s", "azimuth", "error bar"],
+        (
+            [
+                each.track,
+                f"{each.first_time:%H:%M:%S}",
+                f"{each.duration:.0f}",
+                f"{each.first_azimuth:.1f} to {each.last_azimuth:.1f}",
+                f"{each.azimuth_std:.2f}",
+            ]
+            for each in tracks.itertuples()
+        ),
+    )
+
+
 def _write_report(archive: Path, report: Path) -> None:
     from doaflow.dashboard.report import write_report
-    from doaflow.storage.catalogue import Catalogue
-    from doaflow.storage.selection import Selection
+    from doaflow.storage.archive.catalogue import Catalogue
+    from doaflow.storage.archive.selection import Selection
 
     write_report(Catalogue.open(archive), Selection(), report)
     show(f"\nTo explore: doaflow dashboard {shlex.quote(str(archive))}")

@@ -3,54 +3,73 @@
 import argparse
 import io
 import sys
+from collections.abc import Callable, Mapping
 from importlib import import_module
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from doaflow.cli import options as shared
 from doaflow.cli.terminal import DONE, tell
-from doaflow.storage.errors import RequestError
+from doaflow.storage.files.errors import RequestError
 
-# The module of storage/ whose `write(table, path)` serves each file name ending.
-_WRITERS = {
-    "": "export_csv",
-    ".csv": "export_csv",
-    ".txt": "export_csv",
-    ".parquet": "export_parquet",
-    ".nc": "export_netcdf",
+if TYPE_CHECKING:
+    from doaflow.storage.export.table import Rows
+
+# The module of storage/export/ whose `write(table, path)` serves each file name ending.
+WRITERS = {
+    "": "to_csv",
+    ".csv": "to_csv",
+    ".txt": "to_csv",
+    ".parquet": "to_parquet",
+    ".nc": "to_netcdf",
 }
 
 
 def add_commands(commands: shared.Commands) -> None:
     parser = shared.add_command(commands, "export", export)
     shared.add_archive(parser)
-    parser.add_argument(
-        "-o",
-        "--output",
-        metavar="FILE",
-        help="a .csv, .parquet or .nc file (default: CSV on standard output)",
-    )
+    add_output(parser, "a .csv, .parquet or .nc file")
     shared.add_result_filters(parser)
+
+
+def add_output(parser: argparse.ArgumentParser, kinds: str) -> None:
+    parser.add_argument(
+        "-o", "--output", metavar="FILE", help=f"{kinds} (default: CSV on standard output)"
+    )
 
 
 def export(options: argparse.Namespace) -> int:
     """Write the current results as CSV, Parquet or NetCDF, a row for each source and block."""
-    from doaflow.storage.catalogue import Catalogue
-    from doaflow.storage.export import Table, replacing
-    from doaflow.storage.export_csv import csv_pieces
-    from doaflow.storage.selection import Selection
+    from doaflow.storage.archive.catalogue import Catalogue
+    from doaflow.storage.archive.selection import Selection
+    from doaflow.storage.export.table import Table
 
-    ending = Path(options.output or "").suffix.lower()
-    if ending not in _WRITERS:
-        raise RequestError(f"{options.output}: name the format by ending in .csv, .parquet or .nc")
+    write = writer_for(options.output, WRITERS)
     selection = Selection.of(**shared.result_filters_from(options))
     table = Table(Catalogue.open(options.archive), selection)
-    if options.output:
-        with replacing(options.output) as path:
-            import_module(f"doaflow.storage.{_WRITERS[ending]}").write(table, path)
-    else:
-        if isinstance(sys.stdout, io.TextIOWrapper):
-            sys.stdout.reconfigure(encoding="utf-8")
-        sys.stdout.writelines(csv_pieces(table))
+    write(table)
     if not table.results:
         tell(f"{options.archive} has no such results")
     return DONE
+
+
+def writer_for(output: str | None, writers: Mapping[str, str]) -> Callable[["Rows"], None]:
+    """Refuses an unknown ending at once, before any work is done."""
+    from doaflow.storage.export.table import replacing
+
+    ending = Path(output or "").suffix.lower()
+    if ending not in writers:
+        *others, last = (known for known in writers if known not in ("", ".txt"))
+        raise RequestError(f"{output}: name the format by ending in {', '.join(others)} or {last}")
+    writer = import_module(f"doaflow.storage.export.{writers[ending]}")
+
+    def write(table: "Rows") -> None:
+        if output:
+            with replacing(output) as path:
+                writer.write(table, path)
+        else:
+            if isinstance(sys.stdout, io.TextIOWrapper):
+                sys.stdout.reconfigure(encoding="utf-8")
+            sys.stdout.writelines(writer.csv_pieces(table))
+
+    return write

@@ -5,7 +5,7 @@ from pathlib import Path
 
 from doaflow.cli import options as shared
 from doaflow.cli.terminal import DONE, show, tell
-from doaflow.storage.errors import RequestError
+from doaflow.storage.files.errors import RequestError
 
 
 def add_commands(commands: shared.Commands) -> None:
@@ -21,7 +21,7 @@ def add_commands(commands: shared.Commands) -> None:
 
 def inspect(options: argparse.Namespace) -> int:
     """Say what a recording holds and what looks wrong with it."""
-    from doaflow.storage.describe import describe_file
+    from doaflow.storage.recordings.describe import describe_file
 
     show(describe_file(options.file).rstrip("\n"))
     return DONE
@@ -29,7 +29,7 @@ def inspect(options: argparse.Namespace) -> int:
 
 def init(options: argparse.Namespace) -> int:
     """Write a commented trial file from what recordings say of themselves."""
-    from doaflow.storage.template import draft_trial
+    from doaflow.storage.recordings.template import WARNING, draft_trial
 
     target = Path(options.output)
     if target.exists():
@@ -37,5 +37,8 @@ def init(options: argparse.Namespace) -> int:
     text = draft_trial(options.files, target.absolute().parent)
     with target.open("x", encoding="utf-8") as file:
         file.write(text)
+    for line in text.splitlines():
+        if line.startswith(f"# {WARNING}"):
+            tell(line.removeprefix("# "))
     tell(f"Wrote {target}. Fill in what it asks for, then: doaflow run {target} --out archive")
     return DONE

@@ -10,12 +10,23 @@ import sys
 from collections.abc import Sequence
 from types import FrameType
 
-from doaflow.cli import dashboard, demo, export, files, methods, process, upkeep
+from doaflow.cli import (
+    calibrate,
+    compiling,
+    dashboard,
+    demo,
+    export,
+    files,
+    methods,
+    process,
+    tracks,
+    upkeep,
+)
 from doaflow.cli.terminal import UNUSABLE, tell
-from doaflow.storage.errors import DoaflowError
+from doaflow.storage.files.errors import DoaflowError
 
 # Each has `add_commands(commands)`, and sets `command` to a function that returns the exit status.
-_MODULES = (demo, process, export, dashboard, upkeep, methods, files)
+_MODULES = (demo, process, calibrate, export, tracks, dashboard, upkeep, methods, files, compiling)
 
 
 class _Terminated(KeyboardInterrupt):

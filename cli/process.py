@@ -43,9 +43,19 @@ def add_commands(commands: shared.Commands) -> None:
     when = parser.add_mutually_exclusive_group(required=True)
     when.add_argument("--cron", metavar="EXPR", help="such as '0 * * * *'")
     when.add_argument(
-        "--every", metavar="SECONDS", type=shared.number_from(1, float), help="an interval"
+        "--every",
+        metavar="SECONDS",
+        type=shared.number_from(1, float),
+        help="at once, and then this often",
     )
     parser.add_argument("--timezone", default="UTC", help="of --cron (default: %(default)s)")
+    parser.add_argument(
+        "--hang-after",
+        metavar="SECONDS",
+        type=shared.number_from(1, float),
+        default=3600,
+        help="fail a run that gets nowhere for this long (default: %(default)s)",
+    )
     parser.add_argument(
         "--port",
         type=shared.port_number,
@@ -88,7 +98,7 @@ def run(options: argparse.Namespace) -> int:
 
 
 def reanalyze(options: argparse.Namespace) -> int:
-    """Apply other methods or settings to an archive's covariances."""
+    """Apply other methods or settings to an archive's covariances or samples."""
     from doaflow.tasks.request import Reanalysis
 
     request = Reanalysis(
@@ -108,7 +118,7 @@ def schedule(options: argparse.Namespace) -> int:
     from doaflow.flows.schedule import serve_schedule, timetable
 
     serve_schedule(
-        _run_from(options, may_be_empty=True),
+        _run_from(options, may_be_empty=True, hang_seconds=options.hang_after),
         shared.cluster_from(options),
         timetable(options.cron, options.every, options.timezone),
         options.port,
@@ -118,7 +128,7 @@ def schedule(options: argparse.Namespace) -> int:
 
 def carry_out(request: "Run | Reanalysis", options: argparse.Namespace) -> int:
     if options.no_prefect:
-        from doaflow.tasks import forkserver
+        from doaflow.tasks.running import forkserver
 
         # Started first, so that the workers' imports run beside this process's own.
         with nullcontext() if options.scheduler else forkserver.running():
@@ -129,6 +139,8 @@ def carry_out(request: "Run | Reanalysis", options: argparse.Namespace) -> int:
         from doaflow.flows.launch import launch
 
         summary = launch(request, shared.cluster_from(options))
+    for doubt in summary.doubts:
+        summary.warnings.pop(doubt, None)
     for line in (*summary.details(), f"{summary.archive}: {summary.headline}"):
         tell(line)
     return SOME_FAILED if summary.failures or summary.earlier_failures else DONE
@@ -137,14 +149,14 @@ def carry_out(request: "Run | Reanalysis", options: argparse.Namespace) -> int:
 def absolute(location: str) -> str:
     """Workers and scheduled runs have another working folder."""
     if "://" in location:
-        from doaflow.storage.s3 import check_url
+        from doaflow.storage.files.s3 import check_url
 
         check_url(location)  # before Prefect stores it
         return location
     return os.path.abspath(location)
 
 
-def _run_from(options: argparse.Namespace, **others: bool) -> "Run":
+def _run_from(options: argparse.Namespace, **others: Any) -> "Run":
     from doaflow.tasks.request import Run
 
     return Run(
@@ -162,6 +174,9 @@ def _settings_from(assignments: list[tuple[str, str]]) -> dict[str, Any]:
     """Dotted keys nest. Values are read as in a trial file, but words need no quotes."""
     settings: dict[str, Any] = {}
     for key, text in assignments:
+        if key in ("calibration", "array.calibration"):
+            settings["calibration"] = None if text == "default" else absolute(text.strip("\"'"))
+            continue
         *tables, name = key.split(".")
         inner = settings
         for table in tables:

@@ -8,7 +8,7 @@ from doaflow.cli import options as shared
 from doaflow.cli.terminal import DONE, SOME_FAILED, show, show_table
 
 if TYPE_CHECKING:
-    from doaflow.storage.records import Result
+    from doaflow.storage.archive.records import Result
 
 
 def add_commands(commands: shared.Commands) -> None:
@@ -23,16 +23,20 @@ def add_commands(commands: shared.Commands) -> None:
     parser = shared.add_command(commands, "clean", clean)
     shared.add_archive(parser)
     parser.add_argument(
+        "--superseded", action="store_true", help="also delete what no current result needs"
+    )
+    parser.add_argument(
         "--older-than",
         metavar="SECONDS",
         type=shared.number_from(0, float),
-        help="spare attempts written to more recently (default: an hour)",
+        help="spare unfinished work written to more recently (default: an hour)",
     )
 
 
 def status(options: argparse.Namespace) -> int:
     """Say what an archive holds, and which recordings failed."""
-    from doaflow.storage.catalogue import Catalogue
+    from doaflow.storage.archive.catalogue import Catalogue
+    from doaflow.storage.archive.space import usage
     from doaflow.tasks.summary import count, describe
 
     catalogue = Catalogue.open(options.archive)
@@ -61,11 +65,22 @@ def status(options: argparse.Namespace) -> int:
         statuses.update(segment.summary["statuses"])
     if statuses:
         show("\nBlocks by status: " + ", ".join(f"{n:,} {s}" for s, n in statuses.most_common()))
+    used = usage(catalogue)
+    kinds = ", ".join(f"{kind} {_amount(size)}" for kind, size in used.by_kind.items() if size)
+    show(f"\nSize: {_amount(sum(used.by_kind.values()))}" + (f" ({kinds})" if kinds else ""))
+    show(f"`doaflow clean --superseded` would free {_amount(used.superseded)}.")
     if failures:
         show("\nFailed:")
     for failure in failures:
         show(f"  {describe(failure)}{'' if failure.is_permanent else ' (will be tried again)'}")
     return DONE
+
+
+def _amount(size: int) -> str:
+    for power, unit in ((12, "TB"), (9, "GB"), (6, "MB"), (3, "kB")):
+        if size >= 10**power:
+            return f"{size / 10**power:.1f} {unit}"
+    return f"{size} B"
 
 
 def _analysis_row(results: list["Result"], n_current: int) -> tuple[str, ...]:
@@ -79,9 +94,9 @@ def _analysis_row(results: list["Result"], n_current: int) -> tuple[str, ...]:
 
 def verify(options: argparse.Namespace) -> int:
     """Check every store and record in an archive against its checksum."""
-    from doaflow.storage import upkeep
-    from doaflow.storage.archive import Archive
-    from doaflow.tasks.progress import progress
+    from doaflow.storage.archive import upkeep
+    from doaflow.storage.archive.commits import Archive
+    from doaflow.tasks.running.progress import progress
     from doaflow.tasks.summary import count
 
     with progress("verifying") as advance:
@@ -101,11 +116,16 @@ def verify(options: argparse.Namespace) -> int:
 
 
 def clean(options: argparse.Namespace) -> int:
-    """Delete the half-written stores that killed runs left."""
-    from doaflow.storage import upkeep
-    from doaflow.storage.catalogue import Catalogue
+    """Delete the half-written stores that killed runs left and, if asked, superseded ones."""
+    from doaflow.storage.archive import upkeep
+    from doaflow.storage.archive.catalogue import Catalogue
+    from doaflow.storage.archive.space import free_superseded
     from doaflow.tasks.summary import count
 
     age = upkeep.ABANDONED_AFTER_SECONDS if options.older_than is None else options.older_than
-    show(f"Removed {count(upkeep.clean(Catalogue.open(options.archive), age), 'abandoned store')}.")
+    catalogue = Catalogue.open(options.archive)
+    show(f"Removed {count(upkeep.clean(catalogue, age), 'abandoned store')}.")
+    if options.superseded:
+        freed = free_superseded(catalogue, age)
+        show(f"Freed {_amount(sum(freed.values()))} in {count(len(freed), 'superseded store')}.")
     return DONE

@@ -1,20 +1,46 @@
 """The sensor arrays behind some results, and the direction axes that each can be drawn on."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Literal
 
 import numpy as np
 
-from doaflow.storage.archive import Archive
-from doaflow.storage.records import Result
-from doaflow.storage.store import Store
+from doaflow.storage.archive.commits import Archive
+from doaflow.storage.archive.records import Result
+from doaflow.storage.archive.sites import Site, Sites
+from doaflow.storage.archive.store import Store
 
 Direction = Literal["azimuth", "bearing"]
 
-# As in estimators/manifold.py, which is too slow to import here. A test holds the two together.
+# As in the estimators' manifold, which is too slow to import here. A test holds the two together.
 _NEGLIGIBLE = 0.02
+
+
+@dataclass(frozen=True)
+class Location:
+    point: tuple[float, ...]  # x and y, or longitude and latitude
+    is_geographic: bool
+
+    @classmethod
+    def of(cls, site: Site) -> "Location | None":
+        if "array_latitude" in site:
+            return cls((site["array_longitude"], site["array_latitude"]), True)
+        return cls((site["array_x"], site["array_y"]), False) if "array_x" in site else None
+
+    @property
+    def on_plan(self) -> tuple[float, ...]:
+        """Where the array is drawn on its own plan."""
+        return (0.0, 0.0) if self.is_geographic else self.point
+
+    def describe(self) -> str:
+        east, north = self.point
+        if self.is_geographic:
+            return (
+                f"{abs(north):.5f}° {'NS'[int(north < 0)]}, {abs(east):.5f}° {'EW'[int(east < 0)]}"
+            )
+        return f"x {round(east, 2):.10g}, y {round(north, 2):.10g} m"
 
 
 @dataclass(frozen=True)
@@ -28,6 +54,7 @@ class Array:
     has_elevation: bool
     speeds: tuple[float, ...]  # the limits of the search, if the speed was estimated
     channel_states: tuple[str, ...]  # by their stored number
+    location: Location | None = None
 
     @classmethod
     def of(cls, store: Store) -> "Array":
@@ -54,6 +81,10 @@ class Array:
         """Degrees between the stored spectrum's angles."""
         return 180 / (self.n_angles - 1) if self.is_line else 360 / self.n_angles
 
+    def drawn(self, name: str, angles: np.ndarray) -> np.ndarray:
+        """A sector can put a line's azimuths past 180, and its axis ends there."""
+        return np.minimum(angles, 360 - angles) if self.is_line and name == "azimuth" else angles
+
     def limit(self, direction: Direction) -> int:
         return 180 if self.is_line and direction == "azimuth" else 360
 
@@ -79,7 +110,8 @@ class Array:
         positions = np.array(self.positions)
         size = max(np.linalg.norm(positions - position, axis=1).max() for position in positions)
         length = f"{size / 1000:.3g} km" if size >= 1000 else f"{size:.3g} m"
-        return f"{len(self.sensors)} sensors {'in a line of' if self.is_line else 'over'} {length}"
+        shape = f"{len(self.sensors)} sensors {'in a line of' if self.is_line else 'over'} {length}"
+        return f"{shape} at {self.location.describe()}" if self.location else shape
 
     @cached_property
     def _axis(self) -> np.ndarray:
@@ -92,11 +124,13 @@ def by_array(archive: Archive, results: Iterable[Result]) -> dict[Array, list[Re
     """One store is opened for each layout, however many results have it."""
     known: dict[tuple[str, str], Array] = {}
     grouped: dict[Array, list[Result]] = {}
+    sites = Sites(archive)
     for result in results:
         if result.results:
             first = result.results[0]
             key = (result.analysis, first.summary["layout"])
             if key not in known:
                 known[key] = Array.of(archive.store(first))
-            grouped.setdefault(known[key], []).append(result)
+            array = replace(known[key], location=Location.of(sites.of(result)))
+            grouped.setdefault(array, []).append(result)
     return grouped

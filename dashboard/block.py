@@ -10,8 +10,9 @@ from doaflow.dashboard import markup, statuses, theme
 from doaflow.dashboard.chosen import Place
 from doaflow.dashboard.markup import Html, tag
 from doaflow.dashboard.picture import PER_SOURCE, View
+from doaflow.dashboard.spectrum_2d import has_spectrum_2d, map_detail
 from doaflow.dashboard.timeline import Part, Rows
-from doaflow.storage.times import format_time
+from doaflow.storage.files.times import format_time
 from doaflow.tasks.summary import count
 
 # The data of each of BlockFigures' sources, and the markup of each of its texts, by name.
@@ -20,6 +21,7 @@ Detail = dict[str, Any]
 _NAMES = (
     *PER_SOURCE,
     *("status", "spectrum", "heading", "eigenvalues", "n_sources", "channel_state", "frequency"),
+    "explained",
 )
 # Below this share of the largest, an eigenvalue is the rounding error of a missing one.
 _ZERO = 1e-12
@@ -40,10 +42,10 @@ def _detail(view: View, part: Part, row: int, block: Rows) -> Detail:
     levels = np.full(len(array.angles(direction)), np.nan, np.float32)
     if np.isfinite(heading):
         levels = block["spectrum"][array.spectrum_indexes(direction, heading)]
-    sides = (
-        [direction, "bearing_mirror"] if array.is_line and direction == "bearing" else [direction]
-    )
-    found = [float(a) for side in sides for a in block[side][view.detected(block)]]
+    angles = (array.drawn(side, block[side][view.detected(block)]) for side in view.sides)
+    found = [float(a) for side in angles for a in side if np.isfinite(a)]
+    bearings = [block[n][view.detected(block)] for n in ("bearing", "bearing_mirror") if n in block]
+    rays = [float(np.radians(90 - b)) for b in np.concatenate(bearings) if np.isfinite(b)]
     colour = theme.INK if block["status"] == "ok" else theme.DOUBT
 
     values = np.sort(np.nan_to_num(block["eigenvalues"]))[::-1]
@@ -52,10 +54,12 @@ def _detail(view: View, part: Part, row: int, block: Rows) -> Detail:
     states = [array.channel_states[state] for state in block["channel_state"]]
     how = "chosen" if part.result.settings["n_sources"] is None else "given"
     counted = f"{count(n_sources, 'source')} {how}" if decibels.size else "none for this block"
-    return {
+    detail = map_detail(view, part, row, block, heading) if has_spectrum_2d(view) else {}
+    return detail | {
         "cursor": {"x": [float(block["left"] + block["right"]) / 2]},
         "levels": {"angle": array.angles(direction).astype(np.float32), "level": levels},
         "found": {"angle": found, "colour": [colour] * len(found)},
+        "rays": {"angle": rays, "colour": [colour] * len(rays)},
         "eigenvalues": {
             "rank": np.arange(1, len(decibels) + 1, dtype=np.int32),
             "level": decibels,
@@ -81,6 +85,8 @@ def _about(view: View, part: Part, row: int, block: Rows) -> Html:
         facts.append(f"{block['start_s']:.9g} to {block['end_s']:.9g} s")
     if "frequency" in block:
         facts.append(f"{block['frequency']:g} Hz")
+    if np.isfinite(block.get("explained", np.nan)):
+        facts.append(f"{block['explained']:.0%} of the signal explained")
     status = str(block["status"])
     title = markup.heading(f"Block {part.segment.first + row:,}", " · ".join(facts))
     meaning = statuses.MEANINGS.get(status, statuses.MEANINGS["unknown"])
@@ -98,7 +104,8 @@ def _source_text(view: View, block: Rows, source: int) -> Html:
     name = "azimuth" if view.array.is_line or np.isnan(one["bearing"]) else "bearing"
     rest = []
     if view.array.is_line and np.isfinite(one["bearing"]):
-        rest.append(f"bearing {one['bearing']:.1f}° or {one['bearing_mirror']:.1f}°")
+        sides = (one[side] for side in ("bearing", "bearing_mirror"))
+        rest.append("bearing " + " or ".join(f"{side:.1f}°" for side in sides if np.isfinite(side)))
     if "elevation" in one:
         rest.append(f"elevation {_with_deviation(one['elevation'], one['elevation_std'])}")
     if "speed" in one:

@@ -15,13 +15,15 @@ from bokeh.plotting import figure
 from doaflow.dashboard import axes, markup, theme
 from doaflow.dashboard.block import Detail
 from doaflow.dashboard.picture import View
-from doaflow.storage.export import encodable
+from doaflow.dashboard.spectrum_2d import Spectrum2d, has_spectrum_2d
+from doaflow.storage.export.table import encodable
 
 HEIGHT = 215
 _MOST_LABELLED = 12
 _COLUMNS = {
     "levels": ("angle", "level"),
     "found": ("angle", "colour"),
+    "rays": ("angle", "colour"),
     "eigenvalues": ("rank", "level", "colour"),
     "count": ("x",),
 }
@@ -43,7 +45,7 @@ class BlockFigures:
         }
         self._sources["cursor"] = cursor
         self._texts = {"about": theme.text(name="about"), "counted": theme.text()}
-        self.about = self._texts["about"]
+        self.about, self.rays = self._texts["about"], self._sources["rays"]
         self.cards = [
             theme.card(
                 theme.text(markup.heading("Spectrum", "re mean sensor power")), self._spectrum(view)
@@ -53,6 +55,11 @@ class BlockFigures:
                 theme.text(markup.heading("Array", view.array.describe())), self._geometry(view)
             ),
         ]
+        if has_spectrum_2d(view):
+            beam = Spectrum2d(view, HEIGHT)
+            self._sources |= beam.sources
+            self._texts["map_title"] = beam.title
+            self.cards.insert(1, beam.card)
 
     def show(self, detail: Detail) -> None:
         for name, source in self._sources.items():
@@ -76,7 +83,7 @@ class BlockFigures:
         plot.xaxis.ticker = plot.xgrid.ticker = axes.direction_ticks(limit, limit // 4)
         plot.yaxis.axis_label = "Level (dB)"
         plot.min_border_right = 14
-        plot.vspan(x="angle", line_color="colour", line_dash=[4, 3], source=self._sources["found"])
+        plot.vspan(x="angle", line_color="colour", line_dash="4 3", source=self._sources["found"])
         _mark_mean(plot)
         line = plot.line(
             "angle", "level", color=theme.BLUE, line_width=2, source=self._sources["levels"]
@@ -92,7 +99,7 @@ class BlockFigures:
         plot.xaxis.update(axis_label="Rank", ticker=BasicTicker(min_interval=1))
         plot.xgrid.visible = False
         plot.yaxis.axis_label = "Eigenvalue (dB re mean)"
-        plot.vspan(x="x", line_color=theme.INK, line_dash=[4, 3], source=self._sources["count"])
+        plot.vspan(x="x", line_color=theme.INK, line_dash="4 3", source=self._sources["count"])
         plot.line("rank", "level", color=theme.RULE, line_width=2, source=source)
         _mark_mean(plot)
         size = 8 if count < 24 else 5

@@ -6,8 +6,8 @@ import numpy as np
 
 from doaflow.dashboard.statuses import codes_of
 from doaflow.dashboard.timeline import Part, Rows, read_rows
-from doaflow.storage.archive import Archive
-from doaflow.storage.records import Result
+from doaflow.storage.archive.commits import Archive
+from doaflow.storage.archive.records import Result
 
 _IDENTITY = ("start_s", "end_s", "frequency")
 

@@ -8,11 +8,11 @@ from urllib.parse import urlencode
 from tornado.iostream import StreamClosedError
 from tornado.web import HTTPError, RequestHandler
 
-from doaflow.storage.catalogue import Catalogue
-from doaflow.storage.errors import DoaflowError
-from doaflow.storage.export import Table, encodable
-from doaflow.storage.export_csv import csv_pieces
-from doaflow.storage.selection import Selection
+from doaflow.storage.archive.catalogue import Catalogue
+from doaflow.storage.archive.selection import Selection
+from doaflow.storage.export.table import Table, encodable
+from doaflow.storage.export.to_csv import csv_pieces
+from doaflow.storage.files.errors import DoaflowError
 
 FILE_NAME = "doaflow.csv"
 

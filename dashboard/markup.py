@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Sequence
 from html import escape
 
-from doaflow.storage.export import encodable
+from doaflow.storage.export.table import encodable
 
 _MOST_ROWS = 200
 

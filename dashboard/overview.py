@@ -7,9 +7,9 @@ from itertools import groupby
 
 from doaflow.dashboard.block import utc_text
 from doaflow.dashboard.markup import Html, heading, join, table, tag
-from doaflow.storage.catalogue import Catalogue
-from doaflow.storage.records import Failure, Result
-from doaflow.storage.selection import label_text
+from doaflow.storage.archive.catalogue import Catalogue
+from doaflow.storage.archive.records import Failure, Result
+from doaflow.storage.archive.selection import label_text
 from doaflow.tasks.summary import count
 
 NO_RESULTS = "This archive has no results yet."

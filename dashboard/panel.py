@@ -12,8 +12,10 @@ from doaflow.dashboard.detections import Detections
 from doaflow.dashboard.lanes import Lanes
 from doaflow.dashboard.markup import Html, key, tag
 from doaflow.dashboard.picture import Picture, View
+from doaflow.dashboard.plan import PlanView
 from doaflow.dashboard.record import Record
 from doaflow.dashboard.rose import Rose
+from doaflow.dashboard.tracks import Tracks
 from doaflow.tasks.summary import count
 
 
@@ -34,6 +36,8 @@ class Panel:
         self.span(view, view.timeline.start, view.timeline.end)
         self.record = record = Record(view, x_range)
         self.block = BlockFigures(view, record.cursor)
+        self.tracks = Tracks(record.plot)
+        self.plan = PlanView(array.location, self.block.rays) if array.location else None
         self._status = Lanes("status", clock, x_range, ["status"], statuses.NAMES)
         self._health = Lanes("health", clock, x_range, array.sensors, array.channel_states)
         self._rose = Rose(view, HEIGHT)
@@ -50,7 +54,9 @@ class Panel:
         axes.show_time_axis(self._health.plot, clock)
         cards: list[UIElement] = [
             theme.card(self._caption, *along, self.block.about),
+            self.tracks.card,
             theme.grid(*self.block.cards, self._rose.card, narrowest=260),
+            *([self.plan.card] if self.plan else []),
         ]
         if view.rival_name:
             difference = strips.difference_strip(view, x_range, self._differences)
@@ -114,7 +120,9 @@ def _caption(picture: Picture, hint: str) -> Html:
     if unplaced := picture.n_detections - n_marked:
         notices.append(f"{count(unplaced, 'detection')} without a heading: drawn by azimuth only.")
     if view.array.is_line and view.direction == "bearing":
-        notices.append("A line cannot tell its sides apart: each source is drawn at both bearings.")
+        notices.append(
+            "Unless a sector settles a line's side, each source is drawn at both bearings."
+        )
     return markup.join(
         markup.heading(
             "Bearing-time record", " · ".join(facts), *keys, *_status_keys(picture), aside=hint

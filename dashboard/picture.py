@@ -2,7 +2,7 @@
 
 import math
 import time
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -13,7 +13,7 @@ from doaflow.dashboard.comparison import Agreement, differences, read_counterpar
 from doaflow.dashboard.marks import Marks
 from doaflow.dashboard.pooling import N_COLUMNS, Cover, SpectrumImage, StateCounts
 from doaflow.dashboard.timeline import Rows, Timeline, milliseconds
-from doaflow.storage.records import Result
+from doaflow.storage.archive.records import Result
 
 SECTOR_DEGREES = 5
 PER_SOURCE = (
@@ -33,6 +33,13 @@ class View:
     direction: Direction
     rival_name: str = ""
     rivals: Mapping[str, Result] = field(default_factory=dict)  # by recording
+    neighbours: Sequence[Result] = ()  # of every array, its own included, by the same method
+
+    @property
+    def sides(self) -> tuple[str, ...]:
+        """The variables drawn on the record. Nothing favours either of a line's two bearings."""
+        has_mirror = self.array.is_line and self.direction == "bearing"
+        return ("bearing", "bearing_mirror") if has_mirror else (self.direction,)
 
     @property
     def rose_direction(self) -> Direction:
@@ -84,6 +91,7 @@ class Picture:
         view, part = self.view, self.view.timeline.parts[index]
         rows = view.timeline.read(part, (*PER_SOURCE, *_PER_BLOCK))
         rows["status"] = statuses.codes_of(rows["status"], list(part.segment.summary["statuses"]))
+        rows["azimuth"] = view.array.drawn("azimuth", rows["azimuth"])
         shown = rows["taken"] & (rows["right"] > self.start) & (rows["left"] < self.end)
         blocks = np.flatnonzero(shown)
         left, right = (self._across(rows[end][blocks]) * N_COLUMNS for end in ("left", "right"))
@@ -107,6 +115,7 @@ class Picture:
         if theirs is None:
             return
         theirs |= {name: rows[name] for name in ("left", "right", "time")}
+        theirs["azimuth"] = view.array.drawn("azimuth", theirs["azimuth"])
         their_found = view.detected(theirs) & shown[:, None]
         self._mark_detections(index, theirs, their_found, self.rival_trusted, self.rival_doubtful)
         paired = differences(

@@ -62,7 +62,7 @@ class Record:
         plot.vspan(x="x", source=self._names, line_color="white", line_alpha=0.6)
         plot.text("x", limit, "name", source=self._names, **_NAME_TAG)
         self.cursor = ColumnDataSource({"x": []}, name="cursor")
-        plot.vspan(x="x", source=self.cursor, line_color="white", line_dash=[4, 3])
+        plot.vspan(x="x", source=self.cursor, line_color="white", line_dash="4 3")
 
         self.trusted = Detections("trusted", view, TRUSTED)
         self.doubtful = Detections("doubtful", view, DOUBTFUL, 1.4)
@@ -89,9 +89,7 @@ class Record:
             self._rival_doubtful.show(picture.rival_doubtful, view, snr_range)
 
     def _draw_detections(self, view: View) -> None:
-        # A line's two bearings are drawn alike, because nothing favours either.
-        has_mirror = view.array.is_line and view.direction == "bearing"
-        sides = ("bearing", "bearing_mirror") if has_mirror else (view.direction,)
+        sides = view.sides
         if view.rival_name:
             rivals = (self._rival_trusted, self._rival_doubtful)
             drawn = [marks.draw(self.plot, y) for marks in rivals for y in sides]

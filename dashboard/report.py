@@ -13,15 +13,17 @@ from doaflow.dashboard import overview, page, theme
 from doaflow.dashboard.arrays import by_array
 from doaflow.dashboard.block import read_details, utc_text
 from doaflow.dashboard.chosen import Place, strongest_block
+from doaflow.dashboard.fixes import plan_of
 from doaflow.dashboard.markup import Html, join, tag
 from doaflow.dashboard.panel import Panel
+from doaflow.dashboard.paths import paths_of
 from doaflow.dashboard.picture import Picture, View
 from doaflow.dashboard.record import CLICKS
 from doaflow.dashboard.timeline import Timeline
-from doaflow.storage.catalogue import Catalogue
-from doaflow.storage.export import encodable, replacing
-from doaflow.storage.records import Result
-from doaflow.storage.selection import Selection
+from doaflow.storage.archive.catalogue import Catalogue
+from doaflow.storage.archive.records import Result
+from doaflow.storage.archive.selection import Selection
+from doaflow.storage.export.table import encodable, replacing
 
 MOST_RECORDS = 6
 MOST_BLOCKS = 300
@@ -60,7 +62,8 @@ def _views(catalogue: Catalogue, results: list[Result], selection: Selection) ->
             timeline = Timeline(catalogue.archive, group, selection)
             if not timeline.parts:
                 continue
-            view = View(name, array, timeline, array.directions[0])
+            neighbours = [result for result in results if name in (result.method, result.analysis)]
+            view = View(name, array, timeline, array.directions[0], neighbours=neighbours)
             if first:
                 view = replace(view, rival_name=first[0], rivals={r.recording: r for r in first[1]})
             first = first or (name, group)
@@ -75,6 +78,9 @@ def _drawn(view: View) -> UIElement:
         hint += f" This file holds {len(places)} of {total:,}; the dashboard has all."
     panel = Panel(view, hint)
     panel.show(picture)
+    panel.tracks.show(view, paths_of(view), picture.start, picture.end)
+    if panel.plan:
+        panel.plan.show(plan_of(view, picture.start, picture.end))
     if strongest := strongest_block(picture):
         places = sorted({*places, strongest})
         details = list(read_details(view, places))

@@ -3,7 +3,7 @@
 import asyncio
 import ipaddress
 import socket
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 from bokeh.application import Application
@@ -21,8 +21,8 @@ from tornado.web import ErrorHandler
 
 from doaflow.dashboard import download
 from doaflow.dashboard.session import Session
-from doaflow.storage.catalogue import Catalogue
-from doaflow.storage.errors import RequestError
+from doaflow.storage.archive.catalogue import Catalogue
+from doaflow.storage.files.errors import RequestError
 
 
 def is_loopback(host: str) -> bool:
@@ -32,8 +32,17 @@ def is_loopback(host: str) -> bool:
         return host.lower() == "localhost"
 
 
-def serve(catalogue: Catalogue, host: str, port: int, announce: Callable[[str], None]) -> None:
-    """Serve until interrupted. `announce` is given the URL once it answers."""
+def serve(
+    catalogue: Catalogue,
+    host: str,
+    port: int,
+    announce: Callable[[str], None],
+    names: Sequence[str] = (),
+) -> None:
+    """Serve until interrupted. `announce` is given the URL once it answers.
+
+    On loopback, or given `names`, it answers only to those and to the names of loopback.
+    """
     try:
         sockets = bind_sockets(port, host)
     except OSError as error:
@@ -42,7 +51,8 @@ def serve(catalogue: Catalogue, host: str, port: int, announce: Callable[[str], 
         ) from error
     name = f"[{host}]" if ":" in host else host
     url = f"http://{name}:{sockets[0].getsockname()[1]}/"
-    asyncio.run(_run(_Application(catalogue, is_loopback(host)), sockets, lambda: announce(url)))
+    allowed = {each.lower() for each in names} if names or is_loopback(host) else None
+    asyncio.run(_run(_Application(catalogue, allowed), sockets, lambda: announce(url)))
 
 
 async def _run(
@@ -60,8 +70,8 @@ async def _run(
 
 
 class _Application(BokehTornado):
-    def __init__(self, catalogue: Catalogue, is_private: bool) -> None:
-        self._is_private = is_private
+    def __init__(self, catalogue: Catalogue, allowed: set[str] | None) -> None:
+        self._allowed = allowed
 
         def open_tab(document: Document) -> None:
             Session(catalogue, document)
@@ -79,7 +89,7 @@ class _Application(BokehTornado):
         return Resources(
             mode="server",
             root_url="/",
-            components=["bokeh", "bokeh-widgets"],
+            components=["bokeh", "bokeh-widgets", "bokeh-tables"],
             path_versioner=StaticHandler.append_version,
             log_level="warn",
         )
@@ -88,6 +98,8 @@ class _Application(BokehTornado):
         """Keep other sites' pages out, even those whose name is made to resolve to this machine."""
         origin = request.headers.get("Origin")
         is_foreign = origin is not None and origin.partition("://")[2] != request.host
-        if is_foreign or (self._is_private and not is_loopback(request.host_name)):
+        name = request.host_name
+        is_known = self._allowed is None or name in self._allowed or is_loopback(name)
+        if is_foreign or not is_known:
             return self.get_handler_delegate(request, ErrorHandler, {"status_code": 403})
         return super().find_handler(request, **kwargs)

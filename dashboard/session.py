@@ -8,6 +8,7 @@ from bokeh.document import Document
 from bokeh.events import Event, PointEvent
 
 from doaflow.dashboard import overview, page, theme
+from doaflow.dashboard.answers import Answers
 from doaflow.dashboard.arrays import by_array
 from doaflow.dashboard.block import read_details
 from doaflow.dashboard.chosen import Place, clicked, strongest_block
@@ -17,9 +18,9 @@ from doaflow.dashboard.panel import Panel, shape_of
 from doaflow.dashboard.picture import Picture, View
 from doaflow.dashboard.record import CLICKS
 from doaflow.dashboard.timeline import Timeline
-from doaflow.storage.catalogue import Catalogue
-from doaflow.storage.errors import DoaflowError
-from doaflow.storage.export import encodable
+from doaflow.storage.archive.catalogue import Catalogue
+from doaflow.storage.export.table import encodable
+from doaflow.storage.files.errors import DoaflowError
 
 _FOLLOW_MS = 2000
 _ZOOM_SETTLES_MS = 150
@@ -42,6 +43,7 @@ class Session:
         self._redraw_at = self._zoomed_at = 0.0
         self._has_chosen = False
         self._revision: object = None
+        self._answers = Answers(document)
 
         document.title = encodable(f"doaflow: {overview.archive_name(catalogue)}")
         document.template = page.TEMPLATE
@@ -57,7 +59,7 @@ class Session:
             known, self._revision = self._revision, None  # so that a fault here is tried again
             self._catalogue.refresh()
             # Tabs share the catalogue, so another may have been the one that `refresh` told.
-            self._revision = (len(self._catalogue.everything()), self._catalogue.failures())
+            self._revision = (self._catalogue.n_records, self._catalogue.failures())
             if self._revision != known:
                 self._filters.offer(self._catalogue)
                 self._select(is_news=True)
@@ -86,6 +88,8 @@ class Session:
         assert self._panel
         window = _window_after(before, view, is_news)
         self._has_chosen &= is_news
+        if not is_news:
+            self._answers.forget(self._panel)
         self._picture = Picture(view, *window)
         self._panel.span(view, *window)
         # News replaces the picture when all is read, so that it does not flicker.
@@ -96,7 +100,8 @@ class Session:
     def _view(self) -> View | None:
         catalogue, filters = self._catalogue, self._filters
         selection = filters.selection(filters.method)
-        arrays = by_array(catalogue.archive, catalogue.results(selection))
+        results = catalogue.results(selection)
+        arrays = by_array(catalogue.archive, results)
         if not arrays:
             return None
         array, direction = filters.choose_array(list(arrays))
@@ -105,7 +110,9 @@ class Session:
             return None
         rivals = catalogue.results(filters.selection(filters.rival)) if filters.rival else []
         by_recording = {result.recording: result for result in rivals}
-        return View(filters.method, array, timeline, direction, filters.rival, by_recording)
+        return View(
+            filters.method, array, timeline, direction, filters.rival, by_recording, results
+        )
 
     def _build_panel(self, view: View) -> None:
         self._panel = panel = Panel(view, _HINT)
@@ -129,7 +136,9 @@ class Session:
                 self._shown, self._redraw_at = picture, time.monotonic() + _REDRAW_S
                 if not self._has_chosen:
                     self._show_block(strongest_block(picture))
-            if not picture.is_complete:
+            if picture.is_complete:
+                self._answers.show(self._panel, picture)
+            else:
                 self._document.add_timeout_callback(lambda: self._read_on(picture), _PAUSE_MS)
 
     def _on_zoom(self, attr: str, old: float, new: float) -> None:

@@ -5,6 +5,7 @@ import numpy as np
 MEANINGS = {
     "ok": "estimated normally",
     "ambiguous": "another direction fits about as well",
+    "unexplained": "there is clear signal that the directions do not account for",
     "not_converged": "the solver did not converge",
     "no_heading": "the heading is unknown, so there is no bearing",
     "too_few_channels": "too few usable channels",

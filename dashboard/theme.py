@@ -10,19 +10,21 @@ from bokeh.palettes import interp_palette
 from bokeh.plotting import figure
 
 from doaflow.dashboard.markup import Html
-from doaflow.storage.export import encodable
+from doaflow.storage.export.table import encodable
 
 INK, MUTED, RULE, PAPER, GRID = "#17212f", "#5d6a7c", "#dde2e9", "#f3f5f8", "#eceff3"
 BLUE, PALE_BLUE, WELL = "#2a6496", "#b4c4d6", "#cfe5dc"
-# Orange is kept for doubt and nothing else is warm, so that it is seen at once.
+# Orange is kept for doubt, so that it is seen at once.
 DOUBT, RIVAL, ALARM = "#ff7a1a", "#e040b0", "#b3261e"
 LEVELS = interp_palette(
     ("#0b0f24", "#1c2450", "#27447f", "#2a6a9c", "#3592a8", "#52b9ae", "#9cdcbb", "#e6f6dc"), 256
 )
+TRACKS = ("#ffe14d", "#c99bff", "#6cf06c", "#ff8fb8", "#5fe0ff", "#c8d48a", "#8fa6ff")
 NO_DATA = "#8f949c"  # like none of the levels
 STATE_COLOURS = {
     "ok": WELL,
     "ambiguous": DOUBT,
+    "unexplained": "#ffc08a",
     "not_converged": ALARM,
     "no_heading": "#d9b310",
     "too_few_channels": "#7b4fb5",

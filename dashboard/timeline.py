@@ -7,9 +7,9 @@ from typing import Literal
 
 import numpy as np
 
-from doaflow.storage.archive import Archive, Segment
-from doaflow.storage.records import Result
-from doaflow.storage.selection import Selection
+from doaflow.storage.archive.commits import Archive, Segment
+from doaflow.storage.archive.records import Result
+from doaflow.storage.archive.selection import Selection
 
 Clock = Literal["utc", "seconds", "blocks"]
 Rows = dict[str, np.ndarray]

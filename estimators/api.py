@@ -1,26 +1,36 @@
 """Directions from snapshots, covariances or their factors."""
 
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from .arrays import Flags, Reals
 from .chain import pose, run_chain
-from .geometry import SensorArray
-from .manifold import Manifold, manifold_of
-from .method import Backend, Order, Refinement
-from .reduction import factor_covariance, reduce_snapshots, square_factor
-from .request import AliasingWarning, aliasing_note, check_request, misfit
-from .results import assemble
+from .fitting.pickup import isolate_means, without_offset
+from .methods import METHODS
+from .model.context import Context
+from .model.declaration import Refinement
+from .model.manifold import Manifold, manifold_of
+from .model.onsets import TICKS_PER_FRAME, Onsets, find_onsets, has_transients, relative_power
+from .model.problem import Backend, Order, Problem
+from .model.reduction import factor_covariance, reduce_snapshots, square_factor
+from .model.sensor_array import SensorArray
+from .model.waves import Waves
+from .numerics.array_types import Flags, Reals
+from .numerics.compiled import without_waiting
+from .request import AliasingWarning, aliasing_note, calibration_notes, check_request, misfit
+from .results.dataset import assemble
 from .settings import Settings
-from .waves import Waves
 
 # Covariance entries solved at once, which bounds the memory that a method's work arrays take.
 _BATCH_ENTRIES = 2**17
+_REAL = (
+    "the data are real, so each source looks the same as its mirror image; give complex snapshots, "
+    "such as the bins of a Fourier transform or scipy.signal.hilbert of the samples"
+)
 
 
 def estimate(
@@ -39,6 +49,7 @@ def estimate(
     refine: Refinement | None = None,
     backend: Backend = "native",
     options: Mapping[str, Any] | None = None,
+    sector: Mapping[str, Sequence[float]] | None = None,
 ) -> xr.Dataset:
     """Find the directions of arrival in each block of complex snapshots.
 
@@ -60,18 +71,29 @@ def estimate(
         refine: the step that refines the directions, in place of the method's own.
         backend: "cvxpy" solves a convex method with CVXPY and SCS.
         options: the method's own, by name.
+        sector: `{"azimuth": (from, to)}` or `{"bearing": (from, to)}`, in degrees of increasing
+            angle. Only the sources inside are reported.
 
     Returns:
         `azimuth`, `azimuth_std`, `bearing`, `power` and `snr` over (block, source), strongest
         first and padded with NaN; `n_sources`, `noise_power` and `status` over block; and more
         that the variables' attributes explain.
     """
-    waves = _waves(wavelength, frequencies, speed, bin_width)
+    waves = waves_from(wavelength, frequencies, speed, bin_width)
     settings = Settings(
-        method, n_sources, order, refine, false_alarm, elevation, backend, options or {}
+        method, n_sources, order, refine, false_alarm, elevation, backend, options or {}, sector
     )
-    data = _as_blocks(snapshots, "snapshots", "L", array, waves)
-    return _estimate(reduce_snapshots(data), data.shape[-1], array, waves, settings, None)
+    data = as_blocks(snapshots, "snapshots", "L", array, waves)
+    with without_waiting():
+        factor, context = reduce_snapshots(data), Context()
+        if _uses_context(settings) and waves.frequencies is None:
+            with np.errstate(invalid="ignore", over="ignore"):
+                means = data[:, 0].mean(axis=2)
+            context = Context(constant=isolate_means(factor[:, 0], means, data.shape[-1]))
+        elif _uses_context(settings) and len(waves.wavenumbers) > 1:
+            context = Context(onsets=[_onsets_of(block, array, waves) for block in data])
+        factor = corrected(factor, array, waves)
+        return _estimate(factor, data.shape[-1], array, waves, settings, None, context)
 
 
 def estimate_from_covariance(
@@ -91,22 +113,24 @@ def estimate_from_covariance(
     refine: Refinement | None = None,
     backend: Backend = "native",
     options: Mapping[str, Any] | None = None,
+    sector: Mapping[str, Sequence[float]] | None = None,
 ) -> xr.Dataset:
     """As `estimate`, from sample covariances YYᴴ/L of `n_snapshots` independent snapshots.
 
     `covariance` has the shape of the snapshots, with M in place of L.
     """
-    waves = _waves(wavelength, frequencies, speed, bin_width)
+    waves = waves_from(wavelength, frequencies, speed, bin_width)
     settings = Settings(
-        method, n_sources, order, refine, false_alarm, elevation, backend, options or {}
+        method, n_sources, order, refine, false_alarm, elevation, backend, options or {}, sector
     )
-    data = _as_blocks(covariance, "covariance", "M", array, waves)
+    data = as_blocks(covariance, "covariance", "M", array, waves)
     if data.shape[-1] != len(array):
         raise ValueError(f"covariance matrices must be square, not {data.shape[-2:]}")
     if not 1 <= n_snapshots < np.inf:
         raise ValueError(f"n_snapshots must be finite and at least 1, not {n_snapshots}")
-    factor = factor_covariance(data, n_snapshots)
-    return _estimate(factor, n_snapshots, array, waves, settings, None)
+    with without_waiting():
+        factor = corrected(factor_covariance(data, n_snapshots), array, waves)
+        return _estimate(factor, n_snapshots, array, waves, settings, None)
 
 
 def estimate_from_factors(
@@ -116,13 +140,14 @@ def estimate_from_factors(
     waves: Waves,
     settings: Settings,
     active: Flags | None = None,
+    context: Context | None = None,
 ) -> xr.Dataset:
     """The pipeline's way in: factors (blocks, bins, M, rank) and the `active` (blocks, M) sensors.
 
+    The factors must already be divided by the common part of the array's calibration.
     The spectrum over a method's own grid is left out, being too large to keep for every block.
     """
-    result = _estimate(factor, n_snapshots, array, waves, settings, active)
-    return result.drop_dims("grid", errors="ignore")
+    return _estimate(factor, n_snapshots, array, waves, settings, active, context, False)
 
 
 def _estimate(
@@ -132,6 +157,8 @@ def _estimate(
     waves: Waves,
     settings: Settings,
     active: Flags | None,
+    context: Context | None = None,
+    with_grid: bool = True,
 ) -> xr.Dataset:
     manifold = manifold_of(array, waves, settings.elevation)
     lengths = np.maximum(np.broadcast_to(np.asarray(n_snapshots, float), len(factor)), 1.0)
@@ -145,14 +172,79 @@ def _estimate(
             continue
         size = max(_BATCH_ENTRIES // (factor.shape[1] * seen.n_sensors**2), 1)
         for batch in np.split(indexes, range(size, len(indexes), size)):
-            problem = pose(_select(factor[batch], sensors), length, seen, settings)
-            parts.append((batch, run_chain(problem, settings)))
+            known = (context or Context()).of_blocks(batch)
+            problem = _posed(factor[batch], length, seen, sensors, settings, known)
+            found = run_chain(problem, settings, known)
+            kept = {name: found[name] for name in found if with_grid or "grid" not in name}
+            parts.append((batch, kept))
     result = assemble(manifold, status, parts)
     result.attrs["method"] = settings.method
     if note := aliasing_note(manifold):
         result.attrs["warning"] = note
         warnings.warn(note, AliasingWarning, stacklevel=3)
+    notes = list(calibration_notes(manifold, result["azimuth"].values))
+    if (mirrored := _are_mirrored(factor, array, waves, result)).any():
+        result["status"].values[mirrored & (result["status"].values == "ok")] = "ambiguous"
+        warnings.warn(_REAL, stacklevel=3)
+        notes.append(_REAL)
+    for note in notes:
+        result.attrs["warning"] = "; ".join(filter(None, [result.attrs.get("warning"), note]))
     return result
+
+
+def _uses_context(settings: Settings) -> bool:
+    """The survey's methods are defined on the plain covariance."""
+    return METHODS[settings.method].family == "auto"
+
+
+def _posed(
+    factor: np.ndarray,
+    length: float,
+    manifold: Manifold,
+    sensors: Flags,
+    settings: Settings,
+    context: Context,
+) -> Problem:
+    """A batch of blocks as the `sensors` of `manifold` see them. It may alter `factor`."""
+    if not _uses_context(settings):
+        return pose(_select(factor, sensors), length, manifold, settings)
+    for block, share in enumerate([] if context.constant is None else context.constant):
+        if share:
+            rows = factor[block, 0, sensors].astype(complex)
+            factor[block, 0, sensors] = without_offset(manifold, rows, share, length)
+    onsets = [each and each.of_sensors(sensors) for each in context.onsets]
+    return pose(_select(factor, sensors), length, manifold, settings, onsets)
+
+
+def _are_mirrored(
+    factor: np.ndarray, array: SensorArray, waves: Waves, result: xr.Dataset
+) -> Flags:
+    """The blocks that were given as real numbers and have a source that is not its own mirror."""
+    if array.calibration:
+        given = factor * array.calibration.common(waves.frequencies)[..., None]
+        is_real = (np.abs(given.imag) <= 1e-12 * np.abs(given.real)).all(axis=(1, 2, 3))
+    else:
+        is_real = ~factor.imag.any(axis=(1, 2, 3))
+    if not is_real.any():
+        return np.asarray(is_real)
+    azimuth = result["azimuth"].values
+    aside = np.abs(azimuth - 90) > 1e-3 if "bearing_mirror" in result else np.isfinite(azimuth)
+    return is_real & aside.any(axis=1)
+
+
+def _onsets_of(spectra: np.ndarray, array: SensorArray, waves: Waves) -> Onsets | None:
+    """Of one block's snapshots, taken for frames in order of time that overlap by half at most."""
+    spectra = np.ascontiguousarray(spectra, complex)
+    peak = np.abs(spectra).max()
+    if not 0 < peak < np.inf or not has_transients(relative_power(spectra := spectra / peak)):
+        return None
+    return find_onsets(corrected(spectra, array, waves), TICKS_PER_FRAME // 2)
+
+
+def corrected(factor: np.ndarray, array: SensorArray, waves: Waves) -> np.ndarray:
+    if array.calibration is None:
+        return factor
+    return factor / array.calibration.common(waves.frequencies)[..., None]
 
 
 def _screen(factor: np.ndarray, active: Flags | None) -> tuple[np.ndarray, Flags]:
@@ -195,7 +287,7 @@ def _select(factor: np.ndarray, sensors: Flags) -> np.ndarray:
     return np.ascontiguousarray(rows)
 
 
-def _waves(
+def waves_from(
     wavelength: float | None, frequencies: ArrayLike | None, speed: Any, bin_width: float | None
 ) -> Waves:
     listed = None if frequencies is None else tuple(np.atleast_1d(frequencies).tolist())
@@ -203,7 +295,7 @@ def _waves(
     return waves if bin_width is None else waves.through_hann_window(bin_width)
 
 
-def _as_blocks(
+def as_blocks(
     values: ArrayLike, name: str, last: str, array: SensorArray, waves: Waves
 ) -> np.ndarray:
     """The values as (blocks, bins, M, last axis)."""

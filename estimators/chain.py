@@ -1,21 +1,37 @@
 """The steps every method goes through: solve, count, refine, describe."""
 
+from collections.abc import Sequence
+from dataclasses import replace
+
 import numpy as np
 
-from .arrays import Complexes, Integers, Reals
-from .likelihood import maximise_blocks
-from .manifold import Manifold
+from .counting import SourceCounter
+from .fitting.likelihood import maximise_blocks
+from .fitting.subspace_peaks import music_peaks
+from .fitting.uncorrelated import fit_uncorrelated
 from .methods import METHODS
-from .music import music_peaks
-from .order import count_sources
-from .problem import Problem, Solution, descending_eigenpairs
+from .model.context import Context
+from .model.manifold import Manifold
+from .model.onsets import Onsets
+from .model.problem import Problem, Solution, descending_eigenpairs
+from .numerics.array_types import Complexes, Integers, Reals
 from .request import most_sources
-from .results import Findings, findings_of
+from .results.dataset import Findings, findings_of
+from .results.reporting import View
+from .results.spectrum import with_beam
 from .settings import Settings
-from .uncorrelated import fit_uncorrelated
+
+# Amplitudes beyond this, or below its inverse, have powers too near the end of the floats.
+_EXTREME = 1e100
 
 
-def pose(factor: Complexes, n_snapshots: float, manifold: Manifold, settings: Settings) -> Problem:
+def pose(
+    factor: Complexes,
+    n_snapshots: float,
+    manifold: Manifold,
+    settings: Settings,
+    onsets: Sequence[Onsets | None] = (),
+) -> Problem:
     """Scale factors (blocks, bins, M, rank) so that nothing downstream depends on their units."""
     sensors, rank = factor.shape[2:]
     peak = np.abs(factor.view(float)).max(axis=(2, 3), keepdims=True)
@@ -24,20 +40,25 @@ def pose(factor: Complexes, n_snapshots: float, manifold: Manifold, settings: Se
     root = np.sqrt((shaped.view(float) ** 2).sum(axis=(2, 3), keepdims=True) / sensors)
     method = METHODS[settings.method]
     most = most_sources(manifold, method, n_snapshots)
+    most = min(most, settings.method_options().most_sources() or most)
+    largest = peak.max(axis=1)[..., 0]
+    unit = np.where((largest > 1 / _EXTREME) & (largest < _EXTREME), 1.0, largest)
     rule = settings.order or method.order
     return Problem(
         factor=shaped / root,
-        level=(peak * root)[..., 0, 0] ** 2,
+        level=(peak[..., 0, 0] / unit * root[..., 0, 0]) ** 2,
         n_snapshots=float(n_snapshots),
         manifold=manifold,
         false_alarm=settings.false_alarm,
         backend=settings.backend,
         order=rule if settings.n_sources is None else int(settings.n_sources),
-        counter=lambda problem: np.minimum(count_sources(problem), most),
+        counter=SourceCounter(most, counts_outside=settings.sector is not None),
+        onsets=onsets,
+        unit=unit,
     )
 
 
-def run_chain(problem: Problem, settings: Settings) -> Findings:
+def run_chain(problem: Problem, settings: Settings, context: Context) -> Findings:
     method = METHODS[settings.method]
     solution = method.solve(problem, settings.method_options())
     refinement = settings.refine or method.refine
@@ -47,19 +68,28 @@ def run_chain(problem: Problem, settings: Settings) -> Findings:
     if solution.counts is not None:
         counts = solution.counts
     elif fitted is not None and problem.order == "sorte":
-        most = most_sources(problem.manifold, method, problem.n_snapshots)
-        counts = np.minimum(count_sources(problem, fitted[0]), most)
+        counts = problem.counter.count(problem, fitted[0])
     else:
         counts = problem.counts
     counts = np.where(solution.converged, counts, 0).astype(np.int64)
     if refinement == "music":
         points = _music(problem, solution, fitted, counts)
+        solution = replace(solution, appraisals=None)
     else:
         points = _located(solution, counts)
-    # A method that brings its own noise model has maximised the likelihood under it already.
-    if refinement == "ml" and solution.whitener is None:
+    if refinement == "ml" and solution.appraisals is None:
         _maximise_likelihood(problem, points)
-    return findings_of(problem, solution, _nearest_broadside(problem.manifold, points))
+    if method.family != "auto":
+        is_cut = problem.counter.are_cut(problem, counts, fitted[0] if fitted else None)
+        cut = dict.fromkeys(np.flatnonzero(is_cut).tolist(), "unexplained")
+        solution = replace(solution, doubts={**(solution.doubts or {}), **cut})
+    view = View(settings.chosen_sector(), settings.n_sources, context)
+    points = _nearest_broadside(problem.manifold, points, solution)
+    findings = findings_of(problem, with_beam(problem, solution), points, view)
+    with np.errstate(over="ignore"):
+        for powers in (findings["power"], findings["noise_power"][:, None]):
+            powers[:] = powers * problem.unit * problem.unit
+    return findings
 
 
 def _located(solution: Solution, counts: Integers) -> Reals:
@@ -94,10 +124,13 @@ def _maximise_likelihood(problem: Problem, points: Reals) -> None:
         start[:] = fit_uncorrelated(manifold, problem.covariance[block], length, start).points
 
 
-def _nearest_broadside(manifold: Manifold, points: Reals) -> Reals:
+def _nearest_broadside(manifold: Manifold, points: Reals, solution: Solution) -> Reals:
     """Of directions that an undersampled line cannot tell apart, always choose the same one."""
     lattice = manifold.lattice
     if lattice is not None and len(lattice.spacings) == 1 and lattice.spacings[0] > 0.5001:
         period = 1 / lattice.spacings[0]
-        points[..., 0] -= period * np.rint(points[..., 0] / period)
+        shifts = period * np.rint(points[..., 0] / period)
+        points[..., 0] -= shifts
+        for block, appraisal in (solution.appraisals or {}).items():
+            appraisal.edges[..., 0] -= shifts[block, : len(appraisal.edges), None]
     return points

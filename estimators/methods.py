@@ -5,8 +5,8 @@ from types import MappingProxyType
 
 from .auto import method as auto
 from .classical import bartlett, capon, esprit, music, nls, root_music
-from .gridless import anm, anm_smv, emac, gls, nnm_music, ram
-from .method import Method
+from .gridless import anm, anm_smv, emac, gls, nnm_music, ram, sfw
+from .model.declaration import Method
 from .offgrid import (
     dynamic_l1,
     dynamic_logsum,
@@ -28,6 +28,7 @@ METHODS: Mapping[str, Method] = MappingProxyType(
         "emac": emac.METHOD,
         "anm-smv": anm_smv.METHOD,
         "nnm-music": nnm_music.METHOD,
+        "sfw": sfw.METHOD,
         # Classical
         "bartlett": bartlett.METHOD,
         "capon": capon.METHOD,

@@ -1,16 +1,18 @@
 """Whether a method can answer a question about an array."""
 
 import math
+from collections.abc import Iterator
 
-from .arrays import Reals
-from .capacity import most_correlated_sources, most_uncorrelated_sources
-from .geometry import SensorArray
-from .manifold import Manifold, manifold_of
-from .method import Method, Support
 from .methods import METHODS
+from .model.capacity import most_correlated_sources, most_uncorrelated_sources
+from .model.declaration import Method, Support
+from .model.directions import SLOWNESS
+from .model.manifold import Manifold, manifold_of
+from .model.pattern import in_gaps, round_the_circle
+from .model.sensor_array import SensorArray
+from .model.waves import Waves
+from .numerics.array_types import Reals
 from .settings import Settings
-from .space import SLOWNESS
-from .waves import Waves
 
 
 class AliasingWarning(UserWarning):
@@ -28,13 +30,11 @@ def check_request(array: SensorArray, waves: Waves, settings: Settings, n_snapsh
 def misfit(manifold: Manifold, settings: Settings, n_snapshots: float) -> str | None:
     """Why the request cannot be answered, if it cannot."""
     method, needs = METHODS[settings.method], _needs(manifold, n_snapshots)
-    lacking = [need for need in needs if need not in method.supports]
-    if lacking:
-        fitting = [name for name, other in METHODS.items() if set(needs) <= set(other.supports)]
-        return (
-            f"{settings.method} does not support {' or '.join(map(repr, lacking))}, which these "
-            f"data need; methods that fit: {', '.join(fitting)}"
-        )
+    if objection := _objection(method, manifold, needs):
+        fitting = [
+            name for name, other in METHODS.items() if not _objection(other, manifold, needs)
+        ]
+        return f"{settings.method} {objection}; methods that fit: {', '.join(fitting)}"
     most = most_sources(manifold, method, n_snapshots)
     if settings.n_sources is not None and settings.n_sources > most:
         few = f" from {n_snapshots:g} snapshot(s)" if n_snapshots < manifold.n_sensors else ""
@@ -60,6 +60,29 @@ def aliasing_note(manifold: Manifold) -> str | None:
     return (
         f"the sensors are {lattice.spacings.max():.3g} wavelengths apart at the highest frequency; "
         "above 0.5, directions can alias, and blocks where they do get the status 'ambiguous'"
+    )
+
+
+def calibration_notes(manifold: Manifold, azimuths: Reals) -> Iterator[str]:
+    """Where the band or the `azimuths` found lie beyond what the calibration covers."""
+    calibration, hertz = manifold.calibration, manifold.waves.frequencies
+    if calibration is None:
+        return
+    low, high = calibration.frequency_range
+    if hertz and (min(hertz) < low or max(hertz) > high):
+        yield f"the calibration covers only {max(low, 0):.6g} to {high:.6g} Hz of the band"
+    if in_gaps(round_the_circle(calibration.azimuths, manifold.is_line)[0], azimuths).any():
+        yield "some sources lie outside the azimuths that the calibration covers"
+
+
+def _objection(method: Method, manifold: Manifold, needs: list[Support]) -> str | None:
+    lacking = [need for need in needs if need not in method.supports]
+    if not lacking:
+        return method.objection(manifold)
+    calibrated = manifold.calibration is not None and "any geometry" in lacking
+    return (
+        f"does not support {' or '.join(map(repr, lacking))}, which these "
+        f"data{' and their calibration' * calibrated} need"
     )
 
 

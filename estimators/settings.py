@@ -8,8 +8,10 @@ from typing import Any, get_args
 
 from pydantic import ValidationError
 
-from .method import Backend, Options, Order, Refinement
 from .methods import METHODS
+from .model.declaration import Options, Refinement
+from .model.problem import Backend, Order
+from .model.sector import Sector
 
 
 @dataclass(frozen=True)
@@ -24,6 +26,7 @@ class Settings:
     elevation: bool = False
     backend: Backend = "native"
     options: Mapping[str, Any] = field(default_factory=dict)
+    sector: Mapping[str, Any] | None = None
 
     def __post_init__(self) -> None:
         _check_choice("method", self.method, METHODS)
@@ -43,6 +46,10 @@ class Settings:
             convex = ", ".join(name for name, entry in METHODS.items() if "cvxpy" in entry.supports)
             raise ValueError(f"{self.method} has no cvxpy back end; these have one: {convex}")
         self.method_options()
+        self.chosen_sector()
+
+    def chosen_sector(self) -> Sector | None:
+        return None if self.sector is None else Sector.of(self.sector)
 
     def method_options(self) -> Options:
         """The options as the method's own typed object."""

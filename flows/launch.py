@@ -14,13 +14,15 @@ def launch(request: Run | Reanalysis, cluster: Cluster) -> Summary:
     with prefect_server() as server:
         # Imported while the server starts.
         from doaflow.flows import pipeline
-        from doaflow.tasks.planning import check_request
+        from doaflow.flows.watch import watching_server
+        from doaflow.tasks.planning.backlog import check_request
 
         check_request(request)
         server.wait_until_ready()
-        try:
-            if isinstance(request, Run):
-                return pipeline.run(request, cluster)
-            return pipeline.reanalyze(request, cluster)
-        except pipeline.RecordingsFailedError as error:
-            return error.summary
+        with watching_server(server):
+            try:
+                if isinstance(request, Run):
+                    return pipeline.run(request, cluster)
+                return pipeline.reanalyze(request, cluster)
+            except pipeline.RecordingsFailedError as error:
+                return error.summary

@@ -10,12 +10,13 @@ from prefect.artifacts import create_markdown_artifact
 from prefect.cache_policies import NO_CACHE
 from prefect.client.orchestration import get_client
 from prefect.client.schemas.filters import TaskRunFilter
-from prefect.runtime import task_run
+from prefect.runtime import flow_run, task_run
 
 from doaflow.flows.artifact import summary_markdown
-from doaflow.storage.errors import DoaflowError
+from doaflow.flows.watch import watching_progress
+from doaflow.storage.files.errors import DoaflowError
 from doaflow.tasks.pipeline import tidy, working
-from doaflow.tasks.planning import make_plan
+from doaflow.tasks.planning.backlog import make_plan
 from doaflow.tasks.request import Cluster, Reanalysis, Run
 from doaflow.tasks.summary import Summary
 
@@ -40,7 +41,8 @@ class RecordingsFailedError(DoaflowError):
 @flow(name="doaflow-run", persist_result=False)
 def run(request: Run, cluster: Cluster = Cluster()) -> Summary:  # noqa: B008 - it is frozen
     """Archive the directions in a trial's new and changed recordings."""
-    return _process(request, cluster)
+    with watching_progress(flow_run.id, request.hang_seconds):
+        return _process(request, cluster)
 
 
 @flow(name="doaflow-reanalyze", persist_result=False)

@@ -3,7 +3,7 @@
 import asyncio
 import re
 import sys
-from datetime import timedelta
+from datetime import UTC, datetime, timedelta
 from pathlib import Path
 
 from prefect.client.orchestration import get_client
@@ -15,20 +15,23 @@ from prefect.schedules import Cron, Interval, Schedule
 
 from doaflow.flows.pipeline import run
 from doaflow.flows.server import Server, prefect_server
-from doaflow.storage.archive import Archive
-from doaflow.storage.errors import RequestError
-from doaflow.storage.journal import digest
-from doaflow.tasks.planning import check_request
+from doaflow.flows.watch import watching_server
+from doaflow.storage.archive.commits import Archive
+from doaflow.storage.archive.journal import digest
+from doaflow.storage.files.errors import RequestError
+from doaflow.tasks.planning.backlog import check_request
 from doaflow.tasks.request import Cluster, Run
 
 _POLL_SECONDS = 10.0
+# Left to itself Prefect counts intervals from each start, so restarts would put runs off.
+_ANCHOR = datetime(2024, 1, 1, tzinfo=UTC)
 
 
 def timetable(cron: str | None, every_seconds: float | None, timezone: str) -> Schedule:
     try:
         if cron is not None:
             return Cron(cron, timezone=timezone)
-        return Interval(timedelta(seconds=every_seconds or 0), timezone=timezone)
+        return Interval(timedelta(seconds=every_seconds or 0), anchor_date=_ANCHOR, timezone="UTC")
     except (ValueError, OverflowError) as error:
         raise RequestError(f"unusable schedule: {error}") from error
 
@@ -55,11 +58,12 @@ def serve_schedule(request: Run, cluster: Cluster, schedule: Schedule, port: int
     Archive.open(request.archive, create=True)
     with prefect_server(f"schedule-{name}", port) as server:
         server.wait_until_ready()
-        interval = schedule.interval.total_seconds() if schedule.interval else _POLL_SECONDS
-        asyncio.run(_serve(deployment, server, min(_POLL_SECONDS, interval)))
+        with watching_server(server):
+            asyncio.run(_serve(deployment, server, schedule.interval))
 
 
-async def _serve(deployment: RunnerDeployment, server: Server, poll_seconds: float) -> None:
+async def _serve(deployment: RunnerDeployment, server: Server, interval: timedelta | None) -> None:
+    poll_seconds = min(_POLL_SECONDS, interval.total_seconds()) if interval else _POLL_SECONDS
     # With a limit of its own, the runner would let late runs pile up instead of dropping them.
     runner = Runner(deployment.name, query_seconds=poll_seconds, prefetch_seconds=0, limit=None)
     deployment_id = await runner.aadd_deployment(deployment)
@@ -70,6 +74,9 @@ async def _serve(deployment: RunnerDeployment, server: Server, poll_seconds: flo
             assert limit
             update = GlobalConcurrencyLimitUpdate(active_slots=0)
             await client.update_global_concurrency_limit(limit.name, update)
+    if interval:
+        async with get_client() as client:
+            await client.create_flow_run_from_deployment(deployment_id)
     print(
         f"Serving doaflow-run/{deployment.name} at {server.address}. Ctrl-C stops it.",
         file=sys.stderr,

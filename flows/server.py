@@ -15,12 +15,19 @@ from typing import IO
 from urllib.parse import urlsplit
 
 import httpx
-from prefect.settings import PREFECT_API_URL, get_current_settings, temporary_settings
+from prefect.settings import (
+    PREFECT_API_REQUEST_TIMEOUT,
+    PREFECT_API_URL,
+    PREFECT_CLIENT_MAX_RETRIES,
+    get_current_settings,
+    temporary_settings,
+)
 
-from doaflow.storage.errors import RequestError
+from doaflow.storage.files.errors import RequestError
 
 _HOST = "127.0.0.1"
 _START_SECONDS = 300  # a first start without compiled bytecode, on a busy machine
+_ANSWER_SECONDS = 30
 _LOCK_SECONDS = 5
 _SETTINGS = {
     "PREFECT_SERVER_ANALYTICS_ENABLED": "false",
@@ -47,7 +54,11 @@ class Server:
 
     def wait_until_ready(self) -> None:
         if self.process is None or self.folder is None:
-            self._check_reachable()
+            if problem := self.problem():
+                raise RequestError(
+                    f"the Prefect server at {self.address} {problem}: mend that, or unset "
+                    "PREFECT_API_URL to use an embedded one"
+                )
             return
         try:
             # The socket already listens, so this waits in its queue until it is served or reset.
@@ -59,16 +70,24 @@ class Server:
             ) from None
         (self.folder / "migrated").touch()
 
-    def _check_reachable(self) -> None:
+    def problem(self) -> str | None:
+        """Why it cannot be used just now, to follow "the server"."""
         from prefect.client.orchestration import get_client
 
-        with get_client(sync_client=True) as client:
-            if error := client.api_healthcheck():
-                raise RequestError(
-                    f"the Prefect server at {self.address} does not answer "
-                    f"({type(error).__name__}): start it, or unset PREFECT_API_URL to use an "
-                    "embedded one"
-                )
+        if self.process:
+            return None if self.process.poll() is None else f"has stopped (see {self.folder})"
+        once = {PREFECT_CLIENT_MAX_RETRIES: 0, PREFECT_API_REQUEST_TIMEOUT: _ANSWER_SECONDS}
+        try:
+            with temporary_settings(once), get_client(sync_client=True) as client:
+                client.read_flows(limit=1)  # unlike its health, these need the login
+        except httpx.HTTPStatusError as error:
+            if (status := error.response.status_code) in (401, 403):
+                return "refuses the login (set PREFECT_API_AUTH_STRING or PREFECT_API_KEY)"
+            hint = " (its URL should end in /api)" if status in (404, 405) else ""
+            return None if status == 429 else f"answers with the error {status}{hint}"
+        except (httpx.HTTPError, httpx.InvalidURL, OSError, ValueError) as error:
+            return f"does not answer ({type(error).__name__})"
+        return None
 
 
 @contextmanager

@@ -2,7 +2,10 @@
 FROM python:3.12-slim
 
 COPY . /opt/doaflow
-RUN pip install --no-cache-dir --constraint /opt/doaflow/constraints.txt "/opt/doaflow[seismic]" \
+# Compiled after installing, because pip's build does not heed the pinned version of Numba.
+RUN pip install --no-cache-dir --constraint /opt/doaflow/constraints.txt \
+        --config-settings compile=no "/opt/doaflow[seismic]" \
+    && doaflow compile --portable \
     && useradd --create-home --uid 1000 doaflow \
     && install -d -o doaflow /data/archive /home/doaflow/.cache
 
@@ -11,7 +14,6 @@ ENV DO_NOT_TRACK=1 \
     PREFECT_CLOUD_ENABLE_ORCHESTRATION_TELEMETRY=false \
     PREFECT_TELEMETRY_ENABLE_RESOURCE_METRICS=false \
     PREFECT_SERVER_UI_STATIC_DIRECTORY=/tmp/prefect-pages \
-    NUMBA_CACHE_DIR=/home/doaflow/.cache/numba \
     OPENBLAS_NUM_THREADS=1
 
 USER doaflow

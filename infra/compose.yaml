@@ -49,6 +49,8 @@ services:
       PREFECT_SERVER_API_CORS_ALLOWED_ORIGINS: http://127.0.0.1:4200
       # Leases kept in memory are lost in a restart, and a killed run would keep its slot.
       PREFECT_SERVER_CONCURRENCY_LEASE_STORAGE: prefect.server.concurrency.lease_storage.filesystem
+      # A schedule would otherwise fill the database with the history of its runs.
+      PREFECT_SERVER_SERVICES_DB_VACUUM_ENABLED: events,flow_runs
       PREFECT_HOME: /home/doaflow/.cache/prefect
     volumes:
       - cache:/home/doaflow/.cache
@@ -91,7 +93,7 @@ services:
   # It restarts until the first run has created the archive.
   dashboard:
     <<: *doaflow
-    command: [doaflow, dashboard, "${DOAFLOW_ARCHIVE:-/data/archive}", --host, 0.0.0.0, --port, "5006"]
+    command: [doaflow, dashboard, "${DOAFLOW_ARCHIVE:-/data/archive}", --host, 0.0.0.0, --port, "5006", --allow-host, localhost]
     ports:
       - 127.0.0.1:5006:5006
 

@@ -17,7 +17,7 @@ import httpx
 import doaflow.flows  # noqa: F401 - turns Prefect's usage reporting off
 from doaflow.cli.process import absolute
 from doaflow.storage import DoaflowError
-from doaflow.storage.archive import Archive
+from doaflow.storage.archive.commits import Archive
 
 HOST = "127.0.0.1"
 START_SECONDS = 300
@@ -145,6 +145,7 @@ def environment_for(options: argparse.Namespace, state: Path) -> dict[str, str]:
         "PREFECT_API_URL": f"{address}/api",
         "PREFECT_SERVER_API_CORS_ALLOWED_ORIGINS": address,
         "PREFECT_SERVER_CONCURRENCY_LEASE_STORAGE": leases,
+        "PREFECT_SERVER_SERVICES_DB_VACUUM_ENABLED": "events,flow_runs",
         "PREFECT_SERVER_UI_STATIC_DIRECTORY": str(state / "pages"),
         "DOAFLOW_TRIAL": os.path.abspath(options.trial),
         "DOAFLOW_ARCHIVE": absolute(options.out),

@@ -13,6 +13,7 @@ deployments:
         archive: "{{ $DOAFLOW_ARCHIVE }}"
         settle_seconds: 10
         may_be_empty: true
+        hang_seconds: 3600
       cluster:
         scheduler: "{{ $DOAFLOW_SCHEDULER }}"
     schedules:

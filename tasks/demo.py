@@ -6,8 +6,8 @@ from pathlib import Path
 import numpy as np
 import soundfile
 
-from doaflow.storage.errors import RequestError
-from doaflow.storage.results import open_results
+from doaflow.storage.archive.dataset import open_results
+from doaflow.storage.files.errors import RequestError
 
 METHODS = ("auto", "gls")
 _RATE = 16_000

@@ -1,14 +1,16 @@
 """A whole run or reanalysis. The Prefect flows make the same calls, each inside a task."""
 
+import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from doaflow.storage.upkeep import clean
-from doaflow.tasks import forkserver
-from doaflow.tasks.planning import Plan, make_plan
-from doaflow.tasks.progress import progress
+from doaflow.storage.archive.upkeep import clean
+from doaflow.tasks.planning.backlog import Plan, make_plan
 from doaflow.tasks.request import Cluster, Reanalysis, Run
 from doaflow.tasks.retry import retrying
+from doaflow.tasks.running import forkserver
+from doaflow.tasks.running.dask_errors import dask_errors
+from doaflow.tasks.running.progress import progress
 from doaflow.tasks.summary import Outcome, Summary
 
 _SMALL_JOB_BYTES = 2**25
@@ -25,6 +27,8 @@ def process(request: Run | Reanalysis, cluster: Cluster) -> Summary:
 @contextmanager
 def working(plan: Plan, cluster: Cluster) -> Iterator[Iterator[Outcome]]:
     """The outcomes of the plan's jobs, which go on in the background while they are awaited."""
+    for doubt in plan.summary.doubts:
+        print(f"warning: {doubt}", file=sys.stderr, flush=True)
     # Too little work does not pay for starting processes.
     in_process = not cluster.workers and sum(job.weight for job in plan.jobs) < _SMALL_JOB_BYTES
     if in_process or not plan.jobs:
@@ -33,15 +37,21 @@ def working(plan: Plan, cluster: Cluster) -> Iterator[Iterator[Outcome]]:
         yield iter(())
         return
     # Imported here: a run that finds nothing new has no need of Dask.
-    from doaflow.tasks.cluster import dask_client
-    from doaflow.tasks.dispatch import Dispatcher
+    with dask_errors("Dask's configuration is unusable"):
+        import distributed  # noqa: F401
+    from doaflow.tasks.running.cluster import dask_client
+    from doaflow.tasks.running.dispatch import Dispatcher
 
     with progress("processing") as advance, dask_client(cluster, in_process=in_process) as client:
-        yield Dispatcher(client, plan.recipe).outcomes(plan.jobs, advance)
+        yield Dispatcher(client, plan.recipes).outcomes(plan.jobs, advance)
 
 
 def tidy(plan: Plan) -> None:
-    """Clear away what killed runs left, if this run has been writing anyway."""
+    """Count copies once, and clear away what killed runs left if this one has been writing."""
     if plan.jobs:
         retrying(plan.catalogue.refresh)
         plan.summary.n_cleaned = retrying(lambda: clean(plan.catalogue))
+    if plan.recogniser:
+        retrying(plan.recogniser.merge_twins)
+        for recording, remark in plan.recogniser.remarks.items():
+            plan.summary.warnings.setdefault(remark, []).append(recording)

@@ -31,6 +31,9 @@ class Run(_Frozen):
     replace: bool = Field(
         default=False, description="Supersede namesakes that came from another folder"
     )
+    hang_seconds: float | None = Field(
+        default=None, gt=0, description="Fail the flow run if it gets nowhere for this long"
+    )
 
 
 class Reanalysis(_Frozen):

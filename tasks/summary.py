@@ -2,11 +2,13 @@
 
 import json
 from collections.abc import Iterable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
-from doaflow.storage.records import Failure, Result
+from doaflow.storage.archive.records import Failure, Result
 
 _LISTED = 20
+# The share of blocks that can be unexplained without the array being at fault.
+_MANY = 0.1
 
 
 @dataclass
@@ -16,10 +18,12 @@ class Outcome:
     recording: str
     n_blocks: int = 0
     n_detections: int = 0
+    n_unexplained: int = 0  # blocks, by the method that has most
     methods: list[str] = field(default_factory=list)  # those whose results were archived
     warnings: list[str] = field(default_factory=list)
     failures: list[Failure] = field(default_factory=list)
     is_waiting: bool = False  # its files changed while they were being read
+    setback: BaseException | None = None  # it is to be tried again, and nothing has been recorded
 
 
 @dataclass
@@ -28,12 +32,15 @@ class Summary:
     n_archived: int = 0
     n_blocks: int = 0
     n_detections: int = 0
+    n_unexplained: int = 0
+    unexplained: list[str] = field(default_factory=list)  # the recordings in which many are
     n_unchanged: int = 0
     n_cleaned: int = 0
     waiting: list[str] = field(default_factory=list)
     failures: list[Failure] = field(default_factory=list)
     earlier_failures: list[Failure] = field(default_factory=list)
     warnings: dict[str, list[str]] = field(default_factory=dict)  # by text
+    doubts: list[str] = field(default_factory=list)  # warnings that are given before the work
 
     def add_all(self, outcomes: Iterable[Outcome]) -> None:
         for outcome in outcomes:
@@ -43,6 +50,9 @@ class Summary:
         self.n_archived += bool(outcome.methods)
         self.n_blocks += outcome.n_blocks
         self.n_detections += outcome.n_detections
+        self.n_unexplained += outcome.n_unexplained
+        if outcome.n_unexplained > _MANY * outcome.n_blocks:
+            self.unexplained.append(outcome.recording)
         self.failures += outcome.failures
         if outcome.is_waiting:
             self.waiting.append(outcome.recording)
@@ -69,10 +79,24 @@ class Summary:
         warnings = [
             f"warning: {_some(sorted(names))}: {text}" for text, names in self.warnings.items()
         ]
+        failures = self.failures
+        # An array of the wrong size fails every recording alike.
+        if self.doubts and len({(each.method, each.reason) for each in failures}) == 1:
+            failures = [
+                replace(failures[0], recording=_some(sorted(f.recording for f in failures)))
+            ]
+        if self.n_unexplained > _MANY * self.n_blocks:
+            warnings.insert(
+                0,
+                f"warning: {_some(sorted(self.unexplained))}: {self.n_unexplained:,} of the run's "
+                f"{count(self.n_blocks, 'block')} hold signal that the directions do not explain; "
+                "check array.positions and their units, the order of the channels, "
+                "array.calibration, and analysis.elevation",
+            )
         lines = [
             *_capped(warnings, "warnings"),
             *_capped([f"waiting for the next run: {name}" for name in self.waiting], "waiting"),
-            *_capped(sorted(f"failed: {describe(f)}" for f in self.failures), "failed"),
+            *_capped(sorted(f"failed: {describe(f)}" for f in failures), "failed"),
             *_capped([f"failed earlier: {describe(f)}" for f in self.earlier_failures], "failed"),
         ]
         if self.earlier_failures:
@@ -95,7 +119,7 @@ def describe(failure: Failure) -> str:
 
 def telling_settings(result: Result) -> str:
     """The keys of [analysis] that differ from their defaults."""
-    from doaflow.storage.trial_tables import Analysis
+    from doaflow.storage.trial.keys import Analysis
 
     settings = result.settings | {"options": result.settings["options"].get(result.method, {})}
     defaults = Analysis().model_dump(mode="json") | {"method": result.method}

@@ -8,10 +8,10 @@ import math
 import numpy as np
 from scipy.special import fdtrc
 
-from ..arrays import Complexes, Reals
-from ..capacity import most_uncorrelated_sources
-from ..manifold import Manifold
-from ..uncorrelated import UncorrelatedFit, fit_uncorrelated, power_scores
+from ..fitting.uncorrelated import UncorrelatedFit, fit_uncorrelated, power_scores
+from ..model.capacity import most_uncorrelated_sources
+from ..model.manifold import Manifold
+from ..numerics.array_types import Complexes, Reals
 
 # The misfit is judged on at least this many degrees of freedom.
 _LEAST_FREEDOM = 4

@@ -15,20 +15,24 @@ import math
 
 import numpy as np
 
-from ..arrays import Complexes, Reals
-from ..compiled import kernel
-from ..dense import adjoint, energy, product
-from ..problem import NOISE_FLOOR
-from ..scan import Leftover, gain, shares
-from ..space import Space, band_looks, steering
-from ..tails import gamma_surprise, rotation_surprise, share_surprise
-from .leftover import Band, Misfit
+from ..model.directions import Space, band_looks
+from ..model.problem import NOISE_FLOOR
+from ..model.steering import steering
+from ..numerics.array_types import Complexes, Reals
+from ..numerics.compiled import kernel
+from ..numerics.dense import adjoint, energy, product
+from ..numerics.tails import gamma_surprise, rotation_surprise, share_surprise
+from .leftover import Misfit
+from .scan import Leftover, gain, shares
+from .widths import Band
 
 # Real noise floors are uneven. Before the data speak, expect gaps between the logarithms of their
 # eigenvalues as if this many gaps of this size (1.7 dB) had been seen.
 _PRIOR_GAPS, _PRIOR_GAP = 3.0, 0.4
 # A gap counts for a direction only if that holds this much of the residual's largest eigenvalue.
 _ALIGNED = 0.75
+# The surprise of a gap in the eigenvalues that suggests a count.
+_EVIDENT_GAP = 2.0
 
 
 @kernel
@@ -37,9 +41,14 @@ def best_shares(space: Space, leftover: Leftover, candidates: Reals) -> Reals:
     bins = len(space.scales)
     found, gains = np.empty((len(candidates), bins)), np.zeros(len(candidates))
     for index in range(bins):
-        atoms = steering(space, space.scales[index], candidates).T.copy()
+        atoms = steering(space, index, candidates).T.copy()
         least_length = 1e-14 * energy(leftover.probes[index])
-        here = shares(product(atoms, leftover.probes[index]), leftover.rank, least_length)
+        here = shares(
+            product(atoms, leftover.probes[index]),
+            leftover.rank,
+            least_length,
+            leftover.least_share[index],
+        )
         for candidate in range(len(candidates)):
             found[candidate, index] = here[candidate]
             if here[candidate] * leftover.dimension > 1:
@@ -101,6 +110,16 @@ def against_rotation(
         cost = _search_cost(space, total, (dimension - 1) * looks)
         best = max(best, max(total - cost, 0.0) + credit[first:stop].mean() - penalty)
     return best
+
+
+@kernel
+def is_sampling_error(chi_squared: float, freedom: float, band: Band) -> bool:
+    return chi_squared <= freedom + 4 * math.sqrt(2 * freedom * band.redundancy)
+
+
+@kernel
+def evident_rank(eigenvalues: Reals, n_snapshots: float) -> int:
+    return last_gap(eigenvalues, n_snapshots, _EVIDENT_GAP)
 
 
 @kernel

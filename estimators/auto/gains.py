@@ -4,12 +4,12 @@ import math
 
 import numpy as np
 
-from ..arrays import Complexes, Reals
-from ..compiled import kernel
-from ..dense import product, squared
-from ..likelihood import Data, fit_bin
-from ..problem import NOISE_FLOOR
-from ..space import Space
+from ..fitting.likelihood import Data, fit_bin
+from ..model.directions import Space
+from ..model.problem import NOISE_FLOOR
+from ..numerics.array_types import Complexes, Reals
+from ..numerics.compiled import kernel
+from ..numerics.dense import product, squared
 
 # Gains are corrected once the sensors' powers differ from the model by this many deviations.
 _CLEAR = 4.0

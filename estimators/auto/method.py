@@ -1,124 +1,169 @@
 """`auto`: maximum likelihood, with the number of sources and the shape of the noise tested."""
 
+import math
+from typing import NamedTuple
+
 import numpy as np
 
-from ..arrays import Integers, Reals
-from ..capacity import most_correlated_sources
-from ..criteria import mdl
-from ..grid import search_grid
-from ..likelihood import Data
-from ..method import ANY_SEARCH, Method, Options
-from ..problem import Problem, Solution
+from ..fitting.diffuse import diffuse_fields
+from ..fitting.eigenvalue_rules import mdl
+from ..fitting.likelihood import in_white_noise
+from ..model.capacity import most_correlated_sources
+from ..model.declaration import ANY_SEARCH, Method, Options
+from ..model.direction_grid import search_grid
+from ..model.directions import band_looks
+from ..model.problem import Appraisal, Problem, Solution
+from ..numerics.array_types import Integers, Reals
+from ..results.appraisal import appraise_crowd
+from ..results.explained import ENOUGH, explained_share
 from .block import Block, Model
 from .crowd import fit_crowd
-from .leftover import Band
-from .search import count_and_place, place, restarted
+from .evidence import evident_rank
+from .report import reported, sources_of
+from .search import count_and_place, leading, place, searched_widely
+from .shortcut import count_plain_blocks
 from .starts import sparse_start
+from .voices import beside_voices
+from .votes import find_voices
+from .widths import Band
 
 # In a block of a real recording, a source may wander or spread by this RMS phase across the
-# array (a twentieth of a beam) and still be one source.
+# array (a twentieth of a beam) and still be one plane wave.
 _EXTENT = 0.1
-# Beyond these numbers of sensors the first search rarely errs, and a second is slow.
-_LARGEST_RESTARTED_ARRAY, _LARGEST_CROWDED_ARRAY = 24, 16
-# A second search starts from the peaks with at least this share of the strongest one's power.
-_STRONG_SHARE = 0.03
+# Beyond this number of sensors, a search for more sources than that is too slow.
+_LARGEST_CROWDED_ARRAY = 16
+
+
+class Found(NamedTuple):
+    points: Reals
+    appraisal: Appraisal | None = None
+    """None for plane waves in white noise."""
+    doubt: str | None = None
 
 
 def find_sources(problem: Problem, counts: Integers | None = None) -> Solution:
     """The sources of each block: `counts` of them, or as many as pass the test."""
-    blocks, bins, sensors, _ = problem.factor.shape
-    manifold, length, waves = problem.manifold, problem.n_snapshots, problem.manifold.waves
+    waves, length = problem.manifold.waves, problem.n_snapshots
     band = Band(length, float(waves.bin_redundancy), waves.smear, _EXTENT if waves.smear else 0.0)
-    eigenvalues, white = np.ascontiguousarray(problem.eigenvalues), np.empty((0, 0, 0))
-    factor, whitener = problem.factor.copy(), np.empty((blocks, bins, sensors, sensors))
-    found, uncorrelated, ranks = [], np.zeros(blocks, bool), _signal_ranks(problem)
-    for index in range(blocks):
-        raw = Data(problem.factor[index], white, length)
-        block = Block(search_grid(manifold), band, raw, eigenvalues[index])
-        model, crowd = _search(
-            problem, index, block, ranks[index], None if counts is None else counts[index]
-        )
-        model = model.polished()
-        factor[index] = model.block.raw.factor
-        whitener[index] = model.data.whitener if len(model.data.whitener) else np.eye(sensors)
-        uncorrelated[index] = crowd is not None
-        found.append(model.steadiest_points() if crowd is None else crowd)
-    sizes = np.array([len(points) for points in found])
-    padded = np.full((blocks, sizes.max(), 3), np.nan)
-    for index, points in enumerate(found):
-        padded[index, : len(points)] = points
+    eigenvalues, ranks = np.ascontiguousarray(problem.eigenvalues), _signal_ranks(problem)
+    no_limit, found = np.full(problem.factor.shape[1], np.inf), []
+    most = _most_testable(problem, ranks)
+    plain = _plain_blocks(problem, band, eigenvalues, most)
+    for index, factor in enumerate(problem.factor):
+        if index in plain and (counts is None or counts[index] == len(plain[index])):
+            found.append(Found(plain[index]))
+            continue
+        raw, count = in_white_noise(factor, length), None if counts is None else int(counts[index])
+        block = Block(problem.manifold, band, raw, eigenvalues[index], no_limit)
+        onsets = problem.onsets[index] if problem.onsets and count != 0 else None
+        if onsets and (voices := find_voices(problem.manifold, onsets, problem.false_alarm)):
+            level = problem.false_alarm
+            found.append(Found(*beside_voices(block, onsets.steady, voices, level, count)))
+        else:
+            found.append(
+                _in_covariance(problem, index, block, ranks[index], int(most[index]), count)
+            )
+    sizes = np.array([len(each.points) for each in found])
+    padded = np.full((len(found), sizes.max(), 3), np.nan)
+    for index, each in enumerate(found):
+        padded[index, : len(each.points)] = each.points
     return Solution(
         locate=lambda _: padded,
-        converged=np.ones(blocks, bool),
+        converged=np.ones(len(found), bool),
         counts=sizes,
-        factor=factor,
-        whitener=whitener,
-        uncorrelated=uncorrelated,
+        appraisals={n: each.appraisal for n, each in enumerate(found) if each.appraisal},
+        doubts={n: each.doubt for n, each in enumerate(found) if each.doubt},
     )
 
 
-def _search(
-    problem: Problem, index: int, block: Block, signal_rank: int, count: int | None
-) -> tuple[Model, Reals | None]:
-    """The best model of one block, and the uncorrelated sources that replace it, if any do."""
-    manifold, length, level = problem.manifold, problem.n_snapshots, problem.false_alarm
-    most, (bins, sensors) = most_correlated_sources(manifold, length), block.eigenvalues.shape
+def _plain_blocks(
+    problem: Problem, band: Band, eigenvalues: Reals, most: Integers
+) -> dict[int, Reals]:
+    """The sources of those blocks that need only the shortcut."""
+    manifold, (blocks, bins, sensors, _) = problem.manifold, problem.factor.shape
+    most = most * np.array([not each for each in problem.onsets] or True)
+    if not manifold.is_uniform_line:  # elsewhere, sidelobes can hide many or coherent sources
+        most = np.minimum(most, (sensors + 1) // 2) * (band.n_snapshots * bins >= sensors)
+        most = np.minimum(most, [evident_rank(each, band.n_snapshots) + 1 for each in eigenvalues])
+    grid, points = search_grid(manifold), np.empty((blocks, max(most.max(), 1), 3))
+    searched = manifold.space, band, grid.table, grid.points, diffuse_fields(manifold)
+    needed = -math.log(problem.false_alarm)
+    counts = count_plain_blocks(*searched, problem.factor, eigenvalues, most, needed, points)
+    return {
+        index: points[index, :count] for index, count in enumerate(counts.tolist()) if count >= 0
+    }
+
+
+def _in_covariance(
+    problem: Problem, index: int, block: Block, signal_rank: int, testable: int, count: int | None
+) -> Found:
+    level, most = problem.false_alarm, most_correlated_sources(block.manifold, problem.n_snapshots)
     if count is not None and count > most:
-        start, _ = sparse_start(problem, index)
-        return block.empty(), fit_crowd(
-            manifold, problem.covariance[index], length, level, start, count
-        )
-    if count is None and bins == 1:
-        most = min(most, _most_testable(problem, signal_rank))
-    model = (
-        count_and_place(block, level, most) if count is None else place(block, level, count, most)
+        return _crowd(problem, index, count)
+    if count is None:
+        most = testable
+        model = count_and_place(block, level, most)
+    else:
+        model = place(block, level, count, most)
+    model, has_rival = searched_widely(model, level, count, most)
+    if count is None and _may_be_crowded(model, signal_rank):
+        crowd = _crowd(problem, index, None)
+        # At M − 1 sources, free correlations leave too little to check the directions against.
+        if len(crowd.points) >= min(max(len(model) + 1, signal_rank), block.manifold.n_sensors - 1):
+            return crowd
+    doubt = "unexplained" if model.mimics_an_error else "ambiguous" if has_rival else None
+    model = model.polished()
+    sources = (
+        None if model.is_ideal and model.are_apart else sources_of(model, may_spread=not count)
     )
-    # Across a band, wrong places do not agree from bin to bin, so the first search stands.
-    if bins > 1 or count == 0 or sensors > _LARGEST_RESTARTED_ARRAY:
-        return model, None
-    rank = block.evident_rank
-    if model.fits and (count or rank <= len(model) < sensors - 1):
-        return model, None
-    start, powers = sparse_start(problem, index)
-    if not len(start):
-        return model, None
-    strong = max(np.count_nonzero(powers > _STRONG_SHARE * powers[0]), rank, count or 0)
-    model = restarted(model, start[: min(strong, most)], level, count)
-    if count or (model.fits and len(model) < sensors - 1):
-        return model, None
-    return model, _crowd(problem, index, model, signal_rank, start)
+    if sources is None or (model.is_ideal and len(sources) == len(model)):
+        return Found(model.points, None, doubt)
+    while count and len(sources) < count and len(model) < most:
+        sources = sources_of(model := model.grown().exact, may_spread=False)
+    points, appraisal = reported(model, sources)
+    is_unheard = count is None and not len(model) and explained_share(appraisal) < ENOUGH
+    if is_unheard and (lead := leading(block)):
+        return Found(*reported(lead, sources_of(lead)), "unexplained")
+    return Found(points, appraisal, doubt)
 
 
-def _signal_ranks(problem: Problem) -> list[int]:
-    """How many eigenvalues of each block's first bin stand above the noise."""
+def _signal_ranks(problem: Problem) -> Integers:
+    """How many eigenvalues stand above the noise, in the bin of each block that has the most."""
     if problem.n_snapshots < 2:
-        return [1] * len(problem.factor)
-    ranks = mdl(problem.eigenvalues[:, 0], problem.n_snapshots)
+        return np.ones(len(problem.factor), np.int64)
+    ranks = mdl(problem.eigenvalues, problem.n_snapshots).max(axis=1)
     # With few snapshots, every eigenvalue may be signal and leave no floor to measure from.
     few = problem.n_snapshots < problem.manifold.n_sensors
-    return (np.full_like(ranks, problem.n_snapshots) if few else ranks).tolist()
+    return np.full_like(ranks, problem.n_snapshots) if few else ranks
 
 
-def _most_testable(problem: Problem, rank: int) -> int:
+def _most_testable(problem: Problem, ranks: Integers) -> Integers:
     """Enough coherent sources can mimic any signal of a given rank, array errors and all.
 
-    So its 2·rank·(M − K) numbers must outnumber the K directions' parameters by half.
+    So its 2·rank·(M − K) numbers in each view must outnumber the directions' parameters by half.
     """
-    sensors, twice = problem.manifold.n_sensors, 2 * max(rank, 1)
-    return max(int(twice * sensors / (twice + 1.5 * problem.manifold.space.dimension)), rank, 1)
+    manifold, ranks = problem.manifold, np.maximum(ranks, 1)
+    twice = 2 * ranks * band_looks(manifold.space, 0, problem.factor.shape[1])
+    testable = twice * manifold.n_sensors // (twice + 1.5 * manifold.space.dimension)
+    most = most_correlated_sources(manifold, problem.n_snapshots)
+    return np.minimum(np.maximum(testable.astype(np.int64), ranks), most)
 
 
-def _crowd(problem: Problem, index: int, model: Model, rank: int, start: Reals) -> Reals | None:
-    """More sources than `model` has, where the array has the baselines to tell."""
-    manifold, length = problem.manifold, problem.n_snapshots
-    if manifold.n_sensors > min(_LARGEST_CROWDED_ARRAY, manifold.n_baselines, length):
-        return None
-    if 2 * rank < manifold.n_sensors:
-        return None
-    points = fit_crowd(manifold, problem.covariance[index], length, problem.false_alarm, start)
-    # At M − 1 sources, free correlations leave too little to check the directions against.
-    least = min(max(len(model) + 1, rank), manifold.n_sensors - 1)
-    return points if len(points) >= least else None
+def _may_be_crowded(model: Model, rank: int) -> bool:
+    """Whether there may be more sources than `model` can hold, and baselines enough to tell."""
+    manifold, sensors = model.block.manifold, model.block.manifold.n_sensors
+    if model.block.looks > 1 or (model.fits and len(model) < sensors - 1) or 2 * rank < sensors:
+        return False
+    return sensors <= min(_LARGEST_CROWDED_ARRAY, manifold.n_baselines, model.data.n_snapshots)
+
+
+def _crowd(problem: Problem, index: int, count: int | None) -> Found:
+    manifold, covariance, length = problem.manifold, problem.covariance[index], problem.n_snapshots
+    start = sparse_start(problem, index)
+    if not len(start):
+        return Found(start)
+    points = fit_crowd(manifold, covariance, length, problem.false_alarm, start, count)
+    return Found(points, appraise_crowd(manifold, covariance, length, points))
 
 
 def _solve(problem: Problem, options: Options) -> Solution:
@@ -131,4 +176,5 @@ METHOD = Method(
     supports=(*ANY_SEARCH, "one snapshot", "more sources than sensors"),
     solve=_solve,
     refine="ml",
+    version=2,
 )

@@ -6,21 +6,19 @@ only as far as it stands out from sampling error.
 """
 
 import math
-from functools import lru_cache
 
 import numpy as np
-from scipy.spatial.distance import cdist
-from scipy.special import j0
 
-from ..arrays import Reals
-from ..compiled import kernel
-from ..dense import adjoint, assign, energy, inverse_root, product, real_product
-from ..likelihood import Data, Fit, whiten
-from ..manifold import Manifold
-from ..problem import NOISE_FLOOR
-from ..space import Space
-from .leftover import Band, fit_wide_sources
+from ..fitting.likelihood import Data, Fit, whiten
+from ..model.directions import Space
+from ..model.problem import NOISE_FLOOR
+from ..numerics.array_types import Reals
+from ..numerics.compiled import kernel
+from ..numerics.dense import adjoint, assign, energy, inverse_root, product, real_product
+from .widths import Band, fit_wide_sources
 
+# During the search, the noise is fitted only as far as that explains this share of the misfit.
+WORTHWHILE = 0.1
 _MOST_ROUNDS = 6
 # A departure from white noise is modelled once it is this many deviations strong.
 _CLEAR = 3.0
@@ -28,15 +26,6 @@ _CLEAR = 3.0
 _LONE_WAVE, _FEW_WAVES = 0.6, 0.3
 # No sensor is trusted more than this many times the typical one: a dead one looks noiseless too.
 _QUIETEST = 30.0
-
-
-@lru_cache(maxsize=4)
-def diffuse_fields(manifold: Manifold) -> Reals:
-    """Coherences (2, bins, M, M) of noise from all around in space, and from all around a plane."""
-    coordinates = manifold.space.coordinates
-    scales, level = manifold.space.scales[:, None, None], coordinates[:, :2]
-    in_space = np.sinc(scales * cdist(coordinates, coordinates) / np.pi)
-    return np.array([in_space, j0(scales * cdist(level, level))])
 
 
 @kernel
@@ -58,7 +47,7 @@ def fit_noise(
         ratios, trends = np.ones((bins, sensors)), np.zeros((len(fields), bins, 3))
         misfit = 0.0
         for index in range(bins):
-            fit = fit_wide_sources(space, band, data, index, points)
+            fit = fit_wide_sources(space, band, data, index, points)[0]
             misfit += _measure(data, index, fit, fields, field, ratios, trends)
         if not len(data.whitener):
             plain_misfit = misfit

@@ -1,25 +1,23 @@
-"""A second opinion on where the sources are, from a sparse estimator that sees all at once.
-
-Adding sources one by one is fast, but can settle in a wrong place when they are many or coherent.
-"""
+"""Where to start a crowd of sources: a sparse estimator, which sees all of them at once."""
 
 from dataclasses import replace
 
 import numpy as np
 
-from ..arrays import Reals
-from ..grid import search_grid
 from ..gridless.backends import solve_program
+from ..gridless.gls import gls_program
 from ..gridless.line import Line
 from ..gridless.vandermonde import decompose
-from ..problem import Problem
+from ..model.direction_grid import search_grid
+from ..model.problem import Problem
+from ..numerics.array_types import Reals
 
 _LONGEST_GRIDLESS_LINE = 64
 _GRID_DENSITY, _GRID_ROUNDS = 2.0, 60
 
 
-def sparse_start(problem: Problem, index: int) -> tuple[Reals, Reals]:
-    """Candidate points for one block, strongest first, and their powers."""
+def sparse_start(problem: Problem, index: int) -> Reals:
+    """Candidate points for one block, strongest first."""
     block = replace(problem, factor=problem.factor[index : index + 1])
     lattice = problem.manifold.lattice
     if lattice and len(lattice.spacings) == 1 and lattice.size <= _LONGEST_GRIDLESS_LINE:
@@ -27,18 +25,16 @@ def sparse_start(problem: Problem, index: int) -> tuple[Reals, Reals]:
     return _grid_start(block)
 
 
-def _gridless_start(line: Line) -> tuple[Reals, Reals]:
+def _gridless_start(line: Line) -> Reals:
     """The atoms of gridless SPICE. Any iterate will do as a start, converged or not."""
-    from ..gridless.gls import gls_program  # `gls` can count its sources with this package
-
     values, vectors = np.linalg.eigh(solve_program(gls_program(line), "native").matrix[0])
     atoms = decompose(values, vectors, max(values[0], 0.0), 1e-7)
     cosines = atoms.frequencies / line.lattice.spacings[0]
     visible = np.abs(cosines) < 1 + 0.5 / line.problem.manifold.space.sharpness
-    return cosines[visible, None].clip(-1, 1) * [1, 0, 0], atoms.powers[visible]
+    return cosines[visible, None].clip(-1, 1) * [1, 0, 0]
 
 
-def _grid_start(block: Problem) -> tuple[Reals, Reals]:
+def _grid_start(block: Problem) -> Reals:
     """The peaks of sparse Bayesian learning on a grid, by MacKay's fixed-point steps."""
     manifold, covariance = block.manifold, block.covariance[0]
     grid = search_grid(manifold, _GRID_DENSITY / manifold.space.dimension)
@@ -54,4 +50,4 @@ def _grid_start(block: Problem) -> tuple[Reals, Reals]:
         noise = np.maximum(noise * traces[0] / traces[1], 1e-8)
     spectrum = powers.sum(axis=0)
     peaks = grid.peaks(spectrum, manifold.n_sensors**2)[0]
-    return grid.points[peaks[peaks >= 0]], spectrum[0, peaks[peaks >= 0]]
+    return grid.points[peaks[peaks >= 0]]

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from ..method import ANY_SEARCH, Method
-from ..ongrid.dictionary import GridOptions, dictionary_of
-from ..problem import Problem, Solution
+from ..fitting.dictionary import GridOptions, dictionary_of
+from ..fitting.rank import without_sidelobes
+from ..model.declaration import ANY_SEARCH, Method
+from ..model.problem import Problem, Solution
 from .beams import highest_summits, summed_beams
-from .rank import without_sidelobes
 
 
 def _solve(problem: Problem, options: GridOptions) -> Solution:

@@ -9,17 +9,17 @@ from functools import lru_cache
 
 import numpy as np
 
-from ..arrays import Complexes, Integers, Reals
-from ..compiled import kernel
-from ..dense import assign
-from ..grid import Grid, highest_peaks
-from ..manifold import Manifold
-from ..music import climb
-from ..ongrid.dictionary import Dictionary, atoms_at
+from ..fitting.dictionary import Dictionary
+from ..fitting.reweighted_step import responses
+from ..fitting.subspace_peaks import climb
+from ..model.direction_grid import Grid, highest_peaks
+from ..model.directions import Space, separation
+from ..model.manifold import Manifold
+from ..model.problem import NOISE_FLOOR
+from ..numerics.array_types import Complexes, Integers, Reals
+from ..numerics.compiled import kernel
+from ..numerics.dense import assign
 from ..ongrid.merge import metric_of
-from ..ongrid.step import responses
-from ..problem import NOISE_FLOOR
-from ..space import Space, separation
 
 # In RMS phase.
 _SAME_PEAK, _SETTLED = 1e-3, 1e-5
@@ -68,7 +68,9 @@ def deepen(manifold: Manifold, beams: Complexes, points: Reals) -> Reals:
     for index in range(len(points)):
         for _ in range(_MOST_REWEIGHTINGS):
             point = points[index : index + 1].copy()
-            caught = np.square(np.abs(atoms_at(manifold, point).conj() @ beams)).sum(axis=(1, 2))
+            caught = np.square(np.abs(manifold.steering_rows(point).conj() @ beams)).sum(
+                axis=(1, 2)
+            )
             nulls = np.maximum(sensors - caught, NOISE_FLOOR)
             heights[index] = np.exp(-np.log(nulls).mean())
             # The tangent of the logarithms, kept from locking on to one bin's chance zero.

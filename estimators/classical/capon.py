@@ -7,14 +7,14 @@ A band takes the geometric mean of its bins' spectra.
 import numpy as np
 from pydantic import Field
 
-from ..arrays import Reals
-from ..grid import Grid
-from ..method import ANY_SEARCH, Method
-from ..ongrid.blocks import LEAST_NOISE
-from ..ongrid.dictionary import GridOptions, dictionary_of
-from ..problem import Problem, Solution
+from ..fitting.dictionary import GridOptions, dictionary_of
+from ..fitting.rank import without_sidelobes
+from ..model.declaration import ANY_SEARCH, Method
+from ..model.direction_grid import Grid
+from ..model.problem import Problem, Solution
+from ..numerics.array_types import Reals
+from ..ongrid.per_block import LEAST_NOISE
 from .beams import highest_summits, mean_nulls
-from .rank import without_sidelobes
 from .smoothing import SmoothingOptions, Subspace, by_subspace
 
 

@@ -7,8 +7,8 @@ the phase steps from sensor to sensor.
 
 import numpy as np
 
-from ..arrays import Complexes, Reals
-from ..method import Method
+from ..model.declaration import Method
+from ..numerics.array_types import Complexes, Reals
 from .rotations import UNIFORM_LINE, from_phase_steps
 from .smoothing import SmoothingOptions
 
@@ -31,4 +31,5 @@ METHOD = Method(
     supports=UNIFORM_LINE,
     solve=from_phase_steps(_phase_steps),
     options=SmoothingOptions,
+    version=2,
 )

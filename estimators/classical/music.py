@@ -6,12 +6,12 @@ carries the spectrum.
 
 import numpy as np
 
-from ..arrays import Complexes, Reals
-from ..grid import Grid
-from ..method import ANY_SEARCH, Method
-from ..music import music_peaks
-from ..ongrid.dictionary import GridOptions, dictionary_of
-from ..problem import NOISE_FLOOR, Problem, Solution
+from ..fitting.dictionary import GridOptions, dictionary_of
+from ..fitting.subspace_peaks import music_peaks
+from ..model.declaration import ANY_SEARCH, Method
+from ..model.direction_grid import Grid
+from ..model.problem import NOISE_FLOOR, Problem, Solution
+from ..numerics.array_types import Complexes, Reals
 from .beams import deepen, mean_nulls
 from .smoothing import SmoothingOptions, Subspace, by_subspace
 
@@ -59,4 +59,5 @@ METHOD = Method(
     supports=(*ANY_SEARCH, "one snapshot"),
     solve=_solve,
     options=MusicOptions,
+    version=2,
 )

@@ -9,10 +9,10 @@ import math
 
 import numpy as np
 
-from ..arrays import Complexes, Reals
-from ..compiled import kernel
-from ..dense import squared
-from ..method import Method
+from ..model.declaration import Method
+from ..numerics.array_types import Complexes, Reals
+from ..numerics.compiled import kernel
+from ..numerics.dense import squared
 from .rotations import UNIFORM_LINE, from_phase_steps
 from .smoothing import SmoothingOptions
 
@@ -93,4 +93,5 @@ METHOD = Method(
     supports=UNIFORM_LINE,
     solve=from_phase_steps(_phase_steps),
     options=SmoothingOptions,
+    version=2,
 )

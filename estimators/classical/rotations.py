@@ -9,9 +9,9 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..arrays import Complexes, Reals
-from ..method import Support
-from ..problem import NOISE_FLOOR, Problem, Solution
+from ..model.declaration import Support
+from ..model.problem import NOISE_FLOOR, Problem, Solution
+from ..numerics.array_types import Complexes, Reals
 from .music import music_points
 from .smoothing import SmoothingOptions, Subspace, by_subspace
 

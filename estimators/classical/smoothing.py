@@ -11,12 +11,12 @@ from typing import NamedTuple
 import numpy as np
 from pydantic import Field
 
-from ..arrays import Complexes, Integers, Reals
-from ..grid import Grid
-from ..manifold import Manifold
-from ..method import Options
-from ..problem import Problem, Solution, descending_eigenpairs
-from .rank import rank_margins
+from ..fitting.rank import rank_margins
+from ..model.declaration import Options
+from ..model.direction_grid import Grid
+from ..model.manifold import Manifold
+from ..model.problem import Problem, Solution, descending_eigenpairs
+from ..numerics.array_types import Complexes, Integers, Reals
 
 
 class SmoothingOptions(Options):
@@ -35,6 +35,9 @@ class SmoothingOptions(Options):
         if n_sources is not None and n_sources >= size:
             return f"a subarray of {size} identifies at most {size - 1} source(s)"
         return None
+
+    def most_sources(self) -> int | None:
+        return self.subarray_size and self.subarray_size - 1
 
 
 class Subspace(NamedTuple):
@@ -55,7 +58,6 @@ class Subspace(NamedTuple):
 def subspaces(problem: Problem, options: SmoothingOptions) -> Iterator[Subspace]:
     manifold, sensors, counts = problem.manifold, problem.manifold.n_sensors, problem.counts
     size, backward = options.subarray_size or sensors, bool(options.forward_backward)
-    counts = np.minimum(counts, size - 1)
     is_automatic = options.subarray_size is None and options.forward_backward is None
     lacking = (
         (counts > 1) & (rank_margins(problem) < 1) & (manifold.is_uniform_line and is_automatic)

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from ..arrays import Complexes, Integers, Reals
-from .lags import average_lags, toeplitz
+from ..fitting.lags import average_lags, toeplitz
+from ..numerics.array_types import Complexes, Integers, Reals
 from .program import Fit, Program
 from .splitting import alternate, fit_data
 

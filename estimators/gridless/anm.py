@@ -13,17 +13,16 @@ from typing import Literal, Self
 import numpy as np
 from pydantic import model_validator
 
-from ..arrays import Complexes
-from ..manifold import Manifold
-from ..method import LINES, Method
-from ..problem import Problem, Solution
+from ..model.declaration import AZIMUTH, Method
+from ..model.manifold import Manifold
+from ..model.problem import Problem, Solution
+from ..numerics.array_types import Complexes, Reals
 from .admm import solve_admm
 from .backends import solve_program
 from .capon import roots_and_inverses
-from .line import Line
+from .circle import VirtualLine, solve_virtual, too_wide
 from .noise import Form, NoiseOptions, noise_levels, shift_and_radius
-from .program import Program
-from .retrieval import toeplitz_solution
+from .program import Fit
 
 # A weight of wider range than this leaves too few digits for the duality gap.
 _LEAST_CAPON_NOISE = 1e-3
@@ -47,6 +46,9 @@ class AnmOptions(NoiseOptions):
         return self
 
     def misfit(self, manifold: Manifold, n_snapshots: float, n_sources: int | None) -> str | None:
+        if manifold.lattice is None:
+            is_plain = self.solver == "newton" and isinstance(self.weight, str)
+            return None if is_plain else "admm and a weight matrix need a regular line of sensors"
         size = manifold.filled.n_sensors
         if not isinstance(self.weight, str) and len(self.weight) != size:
             return f"the weight matrix must be {size} × {size}, like the line's places"
@@ -54,29 +56,31 @@ class AnmOptions(NoiseOptions):
 
 
 def _solve(problem: Problem, options: AnmOptions) -> Solution:
-    line = Line(problem)
-    weight = _weight(line, options)
-    weight = weight / np.trace(weight, axis1=1, axis2=2).real[:, None, None]
-    shift, radius = shift_and_radius(line, options.form, options.noise_power)
-    program = Program(line.places, line.factor, weight, shift, radius)
-    if options.solver == "admm" and problem.backend == "native":
-        fit = solve_admm(program)
-    else:
-        fit = solve_program(program, problem.backend)
-    objective = fit.objective / 2 * np.where(shift > 0, shift, 1)
-    return toeplitz_solution(line, fit._replace(objective=objective), noise_floor=False)
+    noise = noise_levels(problem, options.noise_power)
+
+    def fit(line: VirtualLine) -> Fit:
+        weight = _weight(line, options, noise)
+        weight = weight / np.trace(weight, axis1=1, axis2=2).real[:, None, None]
+        shift, radius = shift_and_radius(line, options.form, noise)
+        program = line.program(line.factor, weight, shift=shift, radius=radius)
+        if options.solver == "admm" and problem.backend == "native":
+            found = solve_admm(program)
+        else:
+            found = solve_program(program, problem.backend)
+        return found._replace(objective=found.objective / 2 * np.where(shift > 0, shift, 1))
+
+    return solve_virtual(problem, fit, noise_floor=False)
 
 
-def _weight(line: Line, options: AnmOptions) -> Complexes:
-    size, sensors = line.lattice.size, len(line.places)
+def _weight(line: VirtualLine, options: AnmOptions, noise: Reals) -> Complexes:
+    size, sensors = line.size, line.factor.shape[1]
     if options.weight == "uniform":
         return np.eye(size, dtype=complex)[None]
     if options.weight == "capon":
         covariance = line.covariance
         if line.problem.n_snapshots < sensors:
             # R has no inverse until the noise fills its null space.
-            noise = noise_levels(line.problem, options.noise_power)
-            covariance = covariance + noise[:, None, None] * np.eye(sensors)
+            covariance = covariance + line.own(noise)[:, None, None] * np.eye(sensors)
         return line.spread(roots_and_inverses(covariance, _LEAST_CAPON_NOISE)[1])
     return np.array(options.weight, complex)[None]
 
@@ -84,8 +88,10 @@ def _weight(line: Line, options: AnmOptions) -> Complexes:
 METHOD = Method(
     description="Atomic norm minimisation: regularised, bounded-noise, exact or weighted",
     family="gridless",
-    supports=(*LINES, "one snapshot", "more sources than sensors", "cvxpy"),
+    supports=(*AZIMUTH, "one snapshot", "more sources than sensors", "cvxpy"),
     solve=_solve,
     options=AnmOptions,
+    objection=too_wide,
     refine="music",
+    version=2,
 )

@@ -8,10 +8,10 @@ uncorrelated source has its power for an amplitude. A lag that no pair has is a 
 
 import numpy as np
 
-from ..method import LINES, Method
-from ..problem import Problem, Solution
+from ..fitting.lags import average_lags, two_sided
+from ..model.declaration import LINES, Method
+from ..model.problem import Problem, Solution
 from .backends import solve_program
-from .lags import average_lags, two_sided
 from .line import Line
 from .noise import NoiseOptions, noise_levels
 from .program import Program
@@ -19,7 +19,7 @@ from .retrieval import toeplitz_solution
 
 
 def _solve(problem: Problem, options: NoiseOptions) -> Solution:
-    line, noise = Line(problem), np.minimum(noise_levels(problem, options.noise_power), 1.0)
+    line, noise = Line(problem), np.minimum(noise_levels(problem, options.noise_power), 1.0).ravel()
     lags, pairs = average_lags(line.covariance, line.places)
     lags[:, 0] -= noise
     virtual, pairs = two_sided(lags), two_sided(pairs)
@@ -39,4 +39,5 @@ METHOD = Method(
     solve=_solve,
     options=NoiseOptions,
     refine="music",
+    version=2,
 )

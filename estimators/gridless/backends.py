@@ -1,6 +1,6 @@
 """The choice of a solver for the Toeplitz program."""
 
-from ..method import Backend
+from ..model.problem import Backend
 from .newton import solve_newton
 from .program import Fit, Program
 from .reference import solve_cvxpy

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from ..arrays import Complexes
-from ..compiled import kernel
-from ..dense import assign
+from ..numerics.array_types import Complexes
+from ..numerics.compiled import kernel
+from ..numerics.dense import assign
 from .matrices import factorise, inner_products, invert_lower, overlap
 
 

@@ -9,11 +9,11 @@ import math
 
 import numpy as np
 
-from ..method import LINES, Method
-from ..problem import Problem, Solution
+from ..model.declaration import LINES, Method
+from ..model.problem import Problem, Solution
 from .hankel import HankelProgram, complete_admm
 from .line import Line
-from .noise import Form, NoiseOptions, shift_and_radius
+from .noise import Form, NoiseOptions, noise_levels, shift_and_radius
 from .reference import complete_cvxpy
 from .retrieval import subspace_solution
 
@@ -26,7 +26,7 @@ def _solve(problem: Problem, options: EmacOptions) -> Solution:
     line = Line(problem)
     size = line.lattice.size
     solver = complete_cvxpy if problem.backend == "cvxpy" else complete_admm
-    shift, radius = shift_and_radius(line, options.form, options.noise_power)
+    shift, radius = shift_and_radius(line, options.form, noise_levels(problem, options.noise_power))
     # m = ⌈N/2⌉ suits K < N/2. For more sources, m = K + 1 is the least that leaves a null space.
     heights = np.clip(problem.counts + 1, max(math.ceil(size / 2), 2), size)
     parts = []
@@ -46,4 +46,5 @@ METHOD = Method(
     supports=(*LINES, "one snapshot", "cvxpy"),
     solve=_solve,
     options=EmacOptions,
+    version=2,
 )

@@ -6,19 +6,19 @@ It fits a covariance T_Ω, with T ⪰ 0 Toeplitz, to the sample covariance R:
     L < M:  minimise  tr(T_Ω) + tr(T_Ω⁻¹·R²)
 
 Equal noise is T's smallest eigenvalue. Noise for each sensor adds diag(σ), σ ≥ 0, to T_Ω.
+Off a regular line T_Ω is G·T·Gᴴ, which cannot hold white noise, so that is added too.
 """
 
 from typing import Literal
 
 import numpy as np
 
-from ..method import LINES, Method, Options
-from ..problem import Problem, Solution
+from ..model.declaration import AZIMUTH, Method, Options
+from ..model.problem import Problem, Solution
 from .backends import solve_program
 from .capon import roots_and_inverses
-from .line import Line
-from .program import Program
-from .retrieval import toeplitz_solution
+from .circle import Circle, VirtualLine, solve_virtual, too_wide
+from .program import Fit, Program
 
 # The Newton system's condition number is the square of R's, so R must keep this much noise.
 _LEAST_NOISE = 1e-6
@@ -28,30 +28,39 @@ class GlsOptions(Options):
     noise: Literal["equal", "per-sensor"] = "equal"
 
 
-def gls_program(line: Line, sensor_noise: bool = False) -> Program:
-    factor, sensors = line.factor, len(line.places)
+def gls_program(line: VirtualLine, sensor_noise: bool = False) -> Program:
+    factor, sensors = line.factor, line.problem.manifold.n_sensors
     if line.problem.n_snapshots >= sensors:
         data, weight = roots_and_inverses(line.covariance, _LEAST_NOISE)
     else:
         # R² = data·dataᴴ, with only L columns.
         values, vectors = np.linalg.eigh(factor.conj().swapaxes(1, 2) @ factor)
         data = factor @ vectors * np.sqrt(values.clip(0))[:, None]
-        weight = np.eye(sensors, dtype=complex)
-    return Program(line.places, data, line.spread(weight), sensor_noise=sensor_noise)
+        weight = np.eye(sensors, dtype=complex)[None]
+    return line.program(
+        data,
+        line.spread(weight),
+        sensor_noise=sensor_noise or isinstance(line, Circle),
+        noise_weight=weight.diagonal(0, 1, 2).real,
+        equal_noise=not sensor_noise,
+    )
 
 
 def _solve(problem: Problem, options: GlsOptions) -> Solution:
-    line = Line(problem)
-    fit = solve_program(gls_program(line, options.noise == "per-sensor"), problem.backend)
-    return toeplitz_solution(line, fit, noise_floor=True)
+    def fit(line: VirtualLine) -> Fit:
+        return solve_program(gls_program(line, options.noise == "per-sensor"), problem.backend)
+
+    return solve_virtual(problem, fit, noise_floor=True)
 
 
 METHOD = Method(
     description="Gridless SPICE: fits a Toeplitz covariance; needs no noise level",
     family="gridless",
-    supports=(*LINES, "one snapshot", "more sources than sensors", "cvxpy"),
+    supports=(*AZIMUTH, "one snapshot", "more sources than sensors", "cvxpy"),
     solve=_solve,
     options=GlsOptions,
+    objection=too_wide,
     order="sorte",
     refine="music",
+    version=2,
 )

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ..arrays import Complexes, Integers, Reals
+from ..numerics.array_types import Complexes, Integers, Reals
 from .program import Fit
 from .splitting import alternate, fit_data
 

@@ -16,8 +16,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import Reals
-from ..compiled import kernel
+from ..numerics.array_types import Reals
+from ..numerics.compiled import kernel
 from .matrices import (
     add,
     factorise,
@@ -44,6 +44,8 @@ class Basis(NamedTuple):
     """E."""
     atoms: np.ndarray
     """A."""
+    n_free: int
+    """The weights after this many are tied to the last of these."""
 
 
 class _System(NamedTuple):
@@ -157,6 +159,7 @@ def _start(
     weights, floor = np.empty(len(cost)), 1e-6 * overlap(beams, beams) / len(cost)
     for atom in range(len(cost)):
         weights[atom] = math.sqrt((overlap(beams[atom], beams[atom]) + floor) / cost[atom])
+    weights = _untied(weights[: basis.n_free], len(cost))
     whitened = np.dot(_inverse_root(superpose(basis.atoms, weights, 0.0)), data)
     share = 1 - radius / math.sqrt(overlap(data, data))
     stretch = 2 * share * math.sqrt(overlap(whitened, whitened) / np.dot(cost, weights))
@@ -211,7 +214,7 @@ def _linearise(
         radial_beams = inner_products(basis.atoms, radial)
         for atom in range(len(cost)):
             pull[atom] = overlap(radial_beams[atom], beams[atom])
-    slack, infeasibility = np.empty(len(cost)), 0.0
+    slack, excess = np.empty(len(cost)), np.empty(len(cost))
     for row in range(len(cost)):
         for column in range(row + 1):
             fit = (coupling[row, column] * np.conj(strength[row, column])).real
@@ -219,7 +222,12 @@ def _linearise(
             hessian[row, column] = barrier + 2 * (fit + pull[row] * pull[column])
         hessian[row, row] *= 1 + 1e-15  # keeps it positive through rounding
         slack[row] = cost[row] - strength[row, row].real
-        infeasibility = max(infeasibility, abs(slack[row] - pressure[row, row]) / cost[row])
+        excess[row] = slack[row] - pressure[row, row]
+    excess, price, infeasibility = _tied(excess, basis.n_free), _tied(cost, basis.n_free), 0.0
+    for row in range(basis.n_free):
+        infeasibility = max(infeasibility, abs(excess[row]) / price[row])
+    if basis.n_free < len(cost):
+        hessian = _tied_triangle(hessian, basis.n_free)
     cone_inverse = inner_products(cone_whitener, cone_whitener)
     return _System(hessian, cone_inverse, whitener, beams, slack, radial, infeasibility)
 
@@ -242,7 +250,7 @@ def _direction(basis: Basis, system: _System, dual: Reals, misfit: np.ndarray, a
     for row in range(len(aimed)):
         for atom in range(len(wanted)):
             descent[atom] += aimed[row, atom] * basis.cone[row, atom]
-    weights = solve_factored(system.hessian, descent)
+    weights = _untied(solve_factored(system.hessian, _tied(descent, basis.n_free)), len(descent))
     for atom in range(len(wanted)):
         for column in range(wanted.shape[1]):
             wanted[atom, column] = -weights[atom] * system.beams[atom, column]
@@ -257,6 +265,34 @@ def _direction(basis: Basis, system: _System, dual: Reals, misfit: np.ndarray, a
         for column in range(len(bend)):
             bend[row, column] = square[row, column].real
     return _Step(weights, cone, multiplier, change, bend)
+
+
+@kernel
+def _tied(gradient: Reals, n_free: int) -> Reals:
+    """A gradient by the free weights alone."""
+    result = np.zeros(n_free)
+    for index in range(len(gradient)):
+        result[min(index, n_free - 1)] += gradient[index]
+    return result
+
+
+@kernel
+def _tied_triangle(hessian: Reals, n_free: int) -> Reals:
+    """The same for the lower triangle of a Hessian."""
+    result, last = np.zeros((n_free, n_free)), n_free - 1
+    for row in range(len(hessian)):
+        for column in range(row + 1):
+            twice = 2 if last <= column < row else 1
+            result[min(row, last), min(column, last)] += twice * hessian[row, column]
+    return result
+
+
+@kernel
+def _untied(free: Reals, size: int) -> Reals:
+    weights = np.empty(size)
+    for index in range(size):
+        weights[index] = free[min(index, len(free) - 1)]
+    return weights
 
 
 @kernel

@@ -2,12 +2,14 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
-from ..arrays import Complexes, Integers
-from ..manifold import Lattice
-from ..problem import Problem
+from ..model.manifold import Lattice
+from ..model.problem import Problem
+from ..numerics.array_types import Complexes, Integers
+from .program import Program
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,6 +42,17 @@ class Line:
         if (np.diff(order) != 1).any():
             matrices = matrices.take(order, axis=2).take(order, axis=3)
         return matrices.reshape(-1, len(order), len(order))
+
+    @property
+    def size(self) -> int:
+        return self.lattice.size
+
+    def own(self, values: np.ndarray) -> np.ndarray:
+        """From (blocks, bins), or what broadcasts to it, to (batch,)."""
+        return np.broadcast_to(values, self.problem.level.shape).flatten()
+
+    def program(self, data: Complexes, weight: Complexes, **terms: Any) -> Program:
+        return Program(self.places, data, weight, **terms)
 
     def spread(self, matrices: np.ndarray) -> Complexes:
         """Γᵀ·matrices·Γ: from the sensors to all N places, with zeros at the empty ones."""

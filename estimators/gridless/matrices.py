@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
-from ..arrays import Reals
-from ..compiled import kernel
+from ..numerics.array_types import Reals
+from ..numerics.compiled import kernel
 
 
 @kernel

@@ -11,11 +11,11 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import block_diag
 
-from ..arrays import Complexes, Reals
-from ..reduction import square_factor
+from ..fitting.lags import average_lags, toeplitz
+from ..model.reduction import square_factor
+from ..numerics.array_types import Complexes, Reals
 from .descent import descend
 from .interior import Basis, minimise
-from .lags import average_lags, toeplitz
 from .program import Fit, Program
 
 # Rounding can stop the steps before the gap they seek; this much is still a solution.
@@ -32,14 +32,17 @@ class _Line(NamedTuple):
 
 def solve_newton(program: Program) -> Fit:
     places, count = program.places, len(program.data)
-    line = _line(tuple(places.tolist()), program.sensor_noise)
+    if program.mixing is None:
+        line = _line(tuple(places.tolist()), program.sensor_noise)
+    else:
+        line = _mixed_line(program.mixing, program.sensor_noise, program.equal_noise)
     costs = _costs(program, line.lags)
     data: np.ndarray = np.ascontiguousarray(program.data)
     if line.folding is not None:
         data = (line.folding @ data).view(float)
     shifts, radii = program.each(program.shift), program.each(program.radius)
     weights, optima = np.zeros(costs.shape), np.full(count, np.nan)
-    is_full = len(places) == program.size <= program.data.shape[2]
+    is_full = program.mixing is None and len(places) == program.size <= program.data.shape[2]
     if is_full and not (program.sensor_noise or shifts.any() or radii.any()):
         descend(line.basis.cone, costs, data, weights, optima)
     converged = np.isfinite(optima)
@@ -58,9 +61,10 @@ def _costs(program: Program, atom_lags: Complexes) -> Reals:
     lags, entries = average_lags(program.weight, np.arange(program.size))
     entries[1:] *= 2  # each lag but the first stands above the diagonal too
     costs = (lags @ (entries[:, None] * atom_lags.conj())).real
-    if program.sensor_noise:
-        costs = np.hstack([costs, program.weight[:, program.places, program.places].real])
-    return np.broadcast_to(costs, (len(program.data), costs.shape[1])).copy()
+    costs = np.broadcast_to(costs, (len(program.data), costs.shape[1]))
+    return np.ascontiguousarray(
+        np.hstack([costs, program.noise_costs] if program.sensor_noise else [costs])
+    )
 
 
 def _fewest_columns(data: np.ndarray) -> np.ndarray:
@@ -71,15 +75,32 @@ def _fewest_columns(data: np.ndarray) -> np.ndarray:
 @lru_cache(maxsize=8)
 def _line(places: tuple[int, ...], sensor_noise: bool) -> _Line:
     size, sensors = places[-1] + 1, len(places)
+    steering = _steering(size)
+    if sensor_noise or (np.add(places, places[::-1]) != size - 1).any():
+        return _from_atoms(steering, steering[list(places)], sensor_noise)
+    folding = np.asarray((0.5 - 0.5j) * (np.eye(sensors) + 1j * np.eye(sensors)[::-1]), complex)
+    return _from_atoms(steering, (steering.real + steering.imag)[list(places)])._replace(
+        folding=folding
+    )
+
+
+def _mixed_line(mixing: Complexes, sensor_noise: bool, equal_noise: bool) -> _Line:
+    steering = _steering(mixing.shape[1])
+    return _from_atoms(steering, mixing @ steering, sensor_noise, equal_noise)
+
+
+def _steering(size: int) -> Complexes:
     nodes = 2 * size - 1
-    steering = np.exp(2j * np.pi * np.outer(np.arange(size) - (size - 1) / 2, range(nodes)) / nodes)
-    cone, atoms, folding = steering.real + steering.imag, steering[list(places)], None
-    if not sensor_noise and (np.add(places, places[::-1]) == size - 1).all():
-        folding = np.asarray((0.5 - 0.5j) * (np.eye(sensors) + 1j * np.eye(sensors)[::-1]), complex)
-        atoms = cone[list(places)]
-    lift = atoms @ cone.T / nodes
+    return np.exp(2j * np.pi * np.outer(np.arange(size) - (size - 1) / 2, range(nodes)) / nodes)
+
+
+def _from_atoms(
+    steering: Complexes, atoms: np.ndarray, sensor_noise: bool = False, equal_noise: bool = False
+) -> _Line:
+    cone, identity = steering.real + steering.imag, np.eye(len(atoms))
+    lift = atoms @ cone.T / cone.shape[1]
     if sensor_noise:
-        identity = np.eye(sensors)
         cone = block_diag(cone, identity)
         atoms, lift = np.hstack([atoms, identity]), np.hstack([lift, identity])
-    return _Line(steering * steering[0].conj(), folding, Basis(cone, lift, atoms))
+    n_free = cone.shape[1] - (len(atoms) - 1) * (sensor_noise and equal_noise)
+    return _Line(steering * steering[0].conj(), None, Basis(cone, lift, atoms, n_free))

@@ -8,10 +8,10 @@ moved towards zero by one common amount. On a sparse line, N counts the lags up 
 
 import numpy as np
 
-from ..arrays import Complexes, Reals
-from ..method import LINES, Method
-from ..problem import Problem, Solution
-from .lags import average_lags, toeplitz
+from ..fitting.lags import average_lags, toeplitz
+from ..model.declaration import LINES, Method
+from ..model.problem import Problem, Solution
+from ..numerics.array_types import Complexes, Reals
 from .line import Line
 from .noise import NoiseOptions, noise_levels
 from .program import Fit
@@ -34,7 +34,7 @@ def _solve(problem: Problem, options: NoiseOptions) -> Solution:
     line = Line(problem)
     lags, pairs = average_lags(line.covariance, line.places)
     size = int(np.argmin([*pairs.clip(max=1), 0]))
-    radius = np.sqrt(size) * noise_levels(problem, options.noise_power)
+    radius = np.sqrt(size) * noise_levels(problem, options.noise_power).ravel()
     solver = denoise_cvxpy if problem.backend == "cvxpy" else denoise
     fit = solver(toeplitz(lags[:, :size]), radius)
     return subspace_solution(line, [(np.ones(len(problem.factor), bool), fit)])
@@ -46,4 +46,5 @@ METHOD = Method(
     supports=(*LINES, "more sources than sensors", "cvxpy"),
     solve=_solve,
     options=NoiseOptions,
+    version=2,
 )

@@ -10,10 +10,10 @@ from typing import Literal
 import numpy as np
 from pydantic import Field
 
-from ..arrays import Integers, Reals
-from ..auto.method import find_sources
-from ..method import Options
-from ..problem import NOISE_FLOOR, Problem
+from ..model.declaration import Options
+from ..model.problem import NOISE_FLOOR, Problem
+from ..numerics.array_types import Integers, Reals
+from .circle import Circle, VirtualLine, fitted_covariances
 from .gls import gls_program
 from .line import Line
 from .newton import solve_newton
@@ -27,11 +27,11 @@ class NoiseOptions(Options):
 
 
 def noise_levels(problem: Problem, noise_power: float | None) -> Reals:
-    """σ on the scaled data, for each bin of each block: as given, or what the sources leave."""
+    """σ on the scaled data, (blocks, bins): as given, or what the sources leave."""
     if noise_power is not None:
-        share = noise_power / problem.level.shape[1]
+        share = noise_power / problem.level.shape[1] / problem.unit / problem.unit
         # A bin with next to no power is all noise; a larger σ would only overflow.
-        return (share / np.maximum(problem.level, 1e-6 * share + np.finfo(float).tiny)).ravel()
+        return share / np.maximum(problem.level, 1e-6 * share + np.finfo(float).tiny)
     counts, noise = problem.counts, np.empty(problem.level.shape)
     crowded = counts >= problem.manifold.n_sensors
     few = ~crowded & (problem.n_snapshots < 2 * counts)
@@ -41,23 +41,27 @@ def noise_levels(problem: Problem, noise_power: float | None) -> Reals:
         if chosen.any():
             part = replace(problem, factor=problem.factor[chosen], level=problem.level[chosen])
             noise[chosen] = rule(part, counts[chosen])
-    return np.maximum(noise, NOISE_FLOOR).ravel()
+    return np.maximum(noise, NOISE_FLOOR)
 
 
-def shift_and_radius(line: Line, form: Form, noise_power: float | None) -> tuple[Reals, Reals]:
+def shift_and_radius(line: VirtualLine, form: Form, levels: Reals) -> tuple[Reals, Reals]:
     """λ for the regularised form and η for the bounded one; whichever does not apply is 0."""
-    sensors, length, unused = len(line.places), line.problem.n_snapshots, np.zeros(len(line.factor))
+    sensors, length, unused = (
+        line.factor.shape[1],
+        line.problem.n_snapshots,
+        np.zeros(len(line.factor)),
+    )
     if form == "equality":
         return unused, unused
-    noise = noise_levels(line.problem, noise_power)
+    noise = line.own(levels)
     if form == "regularised":
-        looks = math.log(line.lattice.size)
+        looks = math.log(line.size)
         if length >= 2:
             looks += length + math.sqrt(2 * length * looks)
         return np.sqrt(sensors * looks * noise / length), unused
     # η bounds the noise that K atoms cannot absorb, at two deviations above its mean. A bound on
     # all of the noise would leave room to drop a faint source.
-    free = np.repeat(np.maximum(sensors - line.problem.counts, 1), len(line.lattice.spacings))
+    free = line.own(np.maximum(sensors - line.problem.counts, 1)[:, None])
     return unused, np.sqrt((free + 2 * np.sqrt(free / length)) * noise)
 
 
@@ -71,7 +75,7 @@ def _beyond_rank(problem: Problem, eigenvalues: Reals, counts: Integers) -> Real
 def _beyond_fit(problem: Problem, counts: Integers) -> Reals:
     """With too few snapshots for that, the residual of the best fit by K plane waves."""
     _, bins, sensors, _ = problem.factor.shape
-    points = find_sources(problem, counts).locate(counts)
+    points = problem.counter.place(problem, counts)
     present = np.isfinite(points[:, None, None, :, 0])
     atoms = problem.manifold.steering(np.nan_to_num(points)) * present
     residual = problem.factor - atoms @ (np.linalg.pinv(atoms) @ problem.factor)
@@ -81,6 +85,11 @@ def _beyond_fit(problem: Problem, counts: Integers) -> Reals:
 
 def _toeplitz_floor(problem: Problem, counts: Integers) -> Reals:
     """With no noise subspace in R, that of the covariance that gridless SPICE fits."""
+    if problem.manifold.lattice is None:
+        circles = [Circle(problem, index) for index in range(problem.factor.shape[1])]
+        fitted = fitted_covariances(circles, [solve_newton(gls_program(each)) for each in circles])
+        least = np.linalg.eigvalsh(problem.covariance)[..., 0]
+        return np.clip(1 - fitted.diagonal(0, 2, 3).real.mean(axis=2), least / 100, least)
     line = Line(problem)
     values = line.by_block(np.linalg.eigvalsh(solve_newton(gls_program(line)).matrix))
     spare = np.maximum(line.lattice.size - counts, 1)[:, None]

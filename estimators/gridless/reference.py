@@ -5,15 +5,16 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Complexes, Integers, Reals
-from . import lags
+from ..fitting import lags
+from ..numerics.array_types import Complexes, Reals
 from .hankel import HankelProgram
 from .program import Fit, Program
 
 
 def solve_cvxpy(program: Program) -> Fit:
     weights = np.broadcast_to(program.weight, (len(program.data), program.size, program.size))
-    each = program.data, weights, program.each(program.shift), program.each(program.radius)
+    terms = program.each(program.shift), program.each(program.radius), program.noise_costs
+    each = program.data, weights, *terms
     return _stacked([_toeplitz_program(program, *one) for one in zip(*each, strict=True)])
 
 
@@ -27,36 +28,42 @@ def denoise_cvxpy(matrices: Complexes, radii: Reals) -> Fit:
 
 
 def _toeplitz_program(
-    program: Program, data: Complexes, weight: Complexes, shift: float, radius: float
+    program: Program,
+    data: Complexes,
+    weight: Complexes,
+    shift: float,
+    radius: float,
+    noise_costs: Reals,
 ) -> Fit:
     import cvxpy as cp
 
-    places, columns = program.places, data.shape[1]
+    sensors, columns = data.shape
     block = cp.Variable((columns + program.size,) * 2, hermitian=True)
     free, signal = block[:columns, :columns], block[columns:, :columns]
     toeplitz = block[columns:, columns:]
     cost = cp.real(cp.trace(free) + cp.sum(cp.multiply(weight.conj(), toeplitz)))
     constraints = [toeplitz[1:, 1:] == toeplitz[:-1, :-1]]
     if program.sensor_noise:
-        noise = cp.Variable(len(places), nonneg=True)
-        model = toeplitz[places][:, places] + cp.diag(noise)
-        cost += weight.diagonal()[places].real @ noise
+        levels = cp.Variable(1 if program.equal_noise else sensors, nonneg=True)
+        noise = cp.multiply(levels, np.ones(sensors))
+        model = program.between_sensors(toeplitz) + cp.diag(noise)
+        cost += noise_costs @ noise
         constraints += [cp.bmat([[free, data.conj().T], [data, model]]) >> 0, toeplitz >> 0]
         return _solved(cost, constraints, toeplitz)
-    penalty, fitting = _data_terms(signal[places] - data, shift, radius)
+    penalty, fitting = _data_terms(program.at_sensors(signal) - data, shift, radius)
     fit = _solved(cost + penalty, [*constraints, *fitting, block >> 0], toeplitz)
-    if shift or radius or np.linalg.matrix_rank(data) < len(places):
+    if shift or radius or np.linalg.matrix_rank(data) < sensors:
         return fit
-    return _attained(fit, places, data, weight)
+    return _attained(fit, program, data, weight)
 
 
-def _attained(fit: Fit, places: Integers, data: Complexes, weight: Complexes) -> Fit:
+def _attained(fit: Fit, program: Program, data: Complexes, weight: Complexes) -> Fit:
     """The objective at SCS's T made exactly Toeplitz, for data of full rank.
 
     SCS's own value is that of a slightly infeasible point, and can lie below the optimum.
     """
     matrix = lags.toeplitz(lags.average_lags(fit.matrix, np.arange(len(weight)))[0])
-    values, vectors = np.linalg.eigh(matrix[places][:, places])
+    values, vectors = np.linalg.eigh(program.between_sensors(matrix))
     if values[0] <= 0:
         return Fit(matrix, np.array(np.inf), np.array(False))
     fitted = np.sum(np.abs(vectors.conj().T @ data) ** 2 / values[:, None])

@@ -2,12 +2,11 @@
 
 import numpy as np
 
-from ..arrays import Complexes, Flags, Integers, Reals
-from ..manifold import Manifold
-from ..music import music_peaks
-from ..order import count_sources
-from ..problem import Solution, descending_eigenpairs
-from .lags import toeplitz_eigenpairs
+from ..fitting.lags import toeplitz_eigenpairs
+from ..fitting.subspace_peaks import music_peaks
+from ..model.manifold import Manifold
+from ..model.problem import Solution, descending_eigenpairs
+from ..numerics.array_types import Complexes, Flags, Integers, Reals
 from .line import Line
 from .program import Fit
 from .vandermonde import Decomposition, decompose
@@ -29,7 +28,7 @@ def toeplitz_solution(line: Line, fit: Fit, *, noise_floor: bool) -> Solution:
         counts = _remove_hidden(line, matrices, pairs, counts, noise_floor)
     if counts is not None and not noise_floor:
         # A source that the program has left out is not reported.
-        counts = np.minimum(counts, _ranks(pairs[0]))
+        counts = np.minimum(counts, ranks_of(pairs[0]))
     return Solution(
         locate=lambda wanted: _strongest_atoms(line, matrices, wanted, noise_floor),
         converged=np.asarray(line.by_block(fit.converged).all(axis=1)),
@@ -54,18 +53,18 @@ def subspace_solution(line: Line, parts: list[tuple[Flags, Fit]]) -> Solution:
         size = values.shape[-1]
         converged[blocks] = line.by_block(fit.converged).all(axis=1) & (wanted[blocks] < size)
         objective[blocks] = line.by_block(fit.objective).sum(axis=1)
-        counts = np.minimum(wanted[blocks], _ranks(values)) * converged[blocks]
+        counts = np.minimum(wanted[blocks], ranks_of(values)) * converged[blocks]
         if counts.any():
             manifold = filled.subset(np.arange(line.lattice.size) < size)
             points[blocks, : counts.max()] = _visible_peaks(line, manifold, vectors, counts)
     return Solution(lambda counts: points, converged, objective)
 
 
-def _ranks(eigenvalues: Reals) -> Integers:
+def ranks_of(eigenvalues: Reals) -> Integers:
     return (eigenvalues > _ZERO).sum(axis=-1).max(axis=1)
 
 
-def _atoms(matrix: Complexes, noise_floor: bool) -> Decomposition:
+def atoms_of(matrix: Complexes, noise_floor: bool) -> Decomposition:
     values, vectors = np.linalg.eigh(matrix)
     return decompose(values, vectors, max(values[0], 0.0) * noise_floor, _ZERO)
 
@@ -81,10 +80,10 @@ def _remove_hidden(
     problem, limits = line.problem, visible_limits(line.lattice)
     values, vectors = pairs
     if counts is None:
-        counts = np.minimum(count_sources(problem, values), problem.manifold.n_baselines)
+        counts = problem.counter.count(problem, values)
     hidden = count_hidden(line.lattice, vectors, counts)
     for block, index in np.argwhere(hidden):
-        atoms = _atoms(matrices[block, index], noise_floor)
+        atoms = atoms_of(matrices[block, index], noise_floor)
         matrices[block, index] = visible_part(atoms, limits[index], matrices.shape[-1])
         values[block, index], vectors[block, index] = toeplitz_eigenpairs(matrices[block, index])
     # Rules that read eigenvalues count every wave; the others count directions.
@@ -99,7 +98,7 @@ def _strongest_atoms(line: Line, matrices: Complexes, counts: Integers, noise_fl
         return music_peaks(line.problem.manifold.filled, vectors, counts)
     points, limit = np.full((len(counts), counts.max(), 3), np.nan), visible_limits(line.lattice)
     for block in np.flatnonzero(counts):
-        strongest = _atoms(matrices[block, 0], noise_floor).frequencies[: counts[block]]
+        strongest = atoms_of(matrices[block, 0], noise_floor).frequencies[: counts[block]]
         seen = strongest[np.abs(strongest) <= limit]
         points[block, : len(seen)] = np.clip(seen / spacing, -1, 1)[:, None] * [1, 0, 0]
     return points

@@ -9,7 +9,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..arrays import Complexes, Flags, Integers, Reals
+from ..numerics.array_types import Complexes, Flags, Integers, Reals
 
 Proximal = Callable[[Complexes, Reals, Integers], Complexes]
 """Given targets, penalties β and their places in the batch: argmin of h(S) + β/2·‖S − target‖²."""

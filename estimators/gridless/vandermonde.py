@@ -6,8 +6,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.linalg import schur
 
-from ..arrays import Complexes, Reals
-from .lags import toeplitz
+from ..fitting.lags import toeplitz
+from ..numerics.array_types import Complexes, Reals
 
 # Matrices stored in single precision are this far from Toeplitz and from positive.
 _INPUT_TOLERANCE = 1e-5

@@ -7,9 +7,9 @@ sidelobe for each of them, so they are found and removed first.
 
 import numpy as np
 
-from ..arrays import Complexes, Integers, Reals
-from ..manifold import Lattice
-from .lags import toeplitz
+from ..fitting.lags import toeplitz
+from ..model.manifold import Lattice
+from ..numerics.array_types import Complexes, Integers, Reals
 from .vandermonde import Decomposition
 
 # Noise can carry an endfire source's atom out of the visible region by this share of a beam.

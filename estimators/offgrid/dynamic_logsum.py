@@ -11,12 +11,12 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ..method import AZIMUTH, Method
-from ..ongrid.blocks import Block
-from ..ongrid.dictionary import Dictionary
+from ..fitting.dictionary import Dictionary
+from ..fitting.reweighted_step import reweighted_step
+from ..model.declaration import AZIMUTH, Method
 from ..ongrid.focuss import threshold_level
 from ..ongrid.l21 import fit_l21
-from ..ongrid.step import reweighted_step
+from ..ongrid.per_block import Block
 from .offsets import shifted
 from .rounds import PenaltyOptions, Round, dynamic_start, off_grid
 
@@ -43,4 +43,5 @@ METHOD = Method(
     supports=(*AZIMUTH, "one snapshot"),
     solve=off_grid(rounds),
     options=PenaltyOptions,
+    version=2,
 )

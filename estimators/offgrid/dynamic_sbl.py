@@ -10,10 +10,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ..method import AZIMUTH, Method
-from ..ongrid.blocks import Block
+from ..fitting.dictionary import Dictionary, GridOptions
+from ..model.declaration import AZIMUTH, Method
 from ..ongrid.covariance import CovarianceModel
-from ..ongrid.dictionary import Dictionary, GridOptions
+from ..ongrid.per_block import Block
 from ..ongrid.sbl import learn
 from .evidence import evidence_rounds
 from .rounds import Round, dynamic_start, off_grid

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 
-from ..arrays import Reals
+from ..numerics.array_types import Reals
 from ..ongrid.covariance import CovarianceModel
 from ..ongrid.descent import descend
 from ..ongrid.sbl import sbl_update

@@ -12,15 +12,15 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Complexes, Reals
-from ..classical.rank import without_sidelobes
-from ..method import AZIMUTH, Method
-from ..ongrid.blocks import Block, Fit, fit_of_rows, rows_at, solution_of
+from ..fitting.dictionary import Dictionary, dictionary_of
+from ..fitting.rank import without_sidelobes
+from ..model.declaration import AZIMUTH, Method
+from ..model.problem import Problem, Solution
+from ..numerics.array_types import Complexes, Reals
 from ..ongrid.conic import Terms, solve_conic
-from ..ongrid.dictionary import Dictionary, dictionary_of
 from ..ongrid.lasso import Lasso
+from ..ongrid.per_block import Block, Fit, fit_of_rows, rows_at, solution_of
 from ..ongrid.quadratic import bounded_step
-from ..problem import Problem, Solution
 from .offsets import Anchors, fixed_anchors
 from .rounds import PenaltyOptions
 
@@ -77,4 +77,5 @@ METHOD = Method(
     supports=(*AZIMUTH, "one snapshot", "cvxpy"),
     solve=_solve,
     options=PenaltyOptions,
+    version=2,
 )

@@ -10,11 +10,11 @@ from functools import lru_cache
 
 import numpy as np
 
-from ..arrays import Complexes, Integers, Reals
-from ..manifold import Manifold
-from ..ongrid.dictionary import Dictionary, atoms_at
+from ..fitting.dictionary import Dictionary
+from ..fitting.reweighted_step import model_of
+from ..model.manifold import Manifold
+from ..numerics.array_types import Complexes, Integers, Reals
 from ..ongrid.quadratic import bounded_step
-from ..ongrid.step import model_of
 
 # In RMS phase.
 _LONGEST_STEP = 0.5
@@ -35,13 +35,13 @@ class Anchors:
 
     def atoms(self, offsets: Reals) -> Complexes:
         if self.linear is None:
-            return atoms_at(self.manifold, self.points(offsets))
+            return self.manifold.steering_rows(self.points(offsets))
         return self.linear[0] + offsets[:, None] * self.linear[1]
 
     def slopes(self, offsets: Reals, atoms: Complexes) -> Complexes:
         """The derivatives of the `atoms` at these offsets."""
         if self.linear is None:
-            return _rates(self.manifold, self.angles + offsets) * atoms
+            return self.manifold.slope_rows(self.points(offsets), atoms)
         return self.linear[1]
 
     def subset(self, indexes: Integers) -> "Anchors":
@@ -60,7 +60,7 @@ def fixed_anchors(dictionary: Dictionary) -> Anchors:
     manifold = dictionary.grid.manifold
     angles = _angles(manifold, dictionary.grid.points)
     gaps = (angles[dictionary.grid.neighbours] - angles[:, None] + np.pi) % (2 * np.pi) - np.pi
-    linear = (dictionary.atoms, _rates(manifold, angles) * dictionary.atoms)
+    linear = (dictionary.atoms, manifold.slope_rows(dictionary.grid.points, dictionary.atoms))
     lower, upper = np.minimum(gaps.min(axis=1), 0) / 2, np.maximum(gaps.max(axis=1), 0) / 2
     return Anchors(manifold, angles, lower, upper, linear)
 
@@ -132,10 +132,3 @@ def _points(manifold: Manifold, angles: Reals) -> Reals:
     else:
         points[:, 0], points[:, 1] = np.cos(angles), np.sin(angles)
     return points
-
-
-def _rates(manifold: Manifold, angles: Reals) -> Complexes:
-    """b / a, (bins, k, M)."""
-    space = manifold.space
-    axes = _points(manifold, np.ones(len(angles)) if manifold.is_line else angles + np.pi / 2)
-    return np.multiply.outer(1j * space.scales, axes @ space.coordinates.T)

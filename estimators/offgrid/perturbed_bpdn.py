@@ -9,10 +9,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ..method import AZIMUTH, Method
-from ..ongrid.blocks import Block
-from ..ongrid.dictionary import Dictionary
+from ..fitting.dictionary import Dictionary
+from ..model.declaration import AZIMUTH, Method
 from ..ongrid.lasso import Lasso
+from ..ongrid.per_block import Block
 from .offsets import fixed_anchors, shifted
 from .rounds import PenaltyOptions, Round, least_lasso_gain, off_grid
 
@@ -39,4 +39,5 @@ METHOD = Method(
     supports=(*AZIMUTH, "one snapshot"),
     solve=off_grid(rounds),
     options=PenaltyOptions,
+    version=2,
 )

@@ -7,13 +7,13 @@ from typing import Any, NamedTuple
 import numpy as np
 from pydantic import Field
 
-from ..arrays import Reals
-from ..classical.rank import without_sidelobes
-from ..ongrid.blocks import Block, Fit, fit_of_rows, rows_at, solution_of
-from ..ongrid.dictionary import Dictionary, GridOptions, dictionary_of
+from ..fitting.dictionary import Dictionary, GridOptions, dictionary_of
+from ..fitting.rank import without_sidelobes
+from ..model.problem import Problem, Solution
+from ..numerics.array_types import Reals
 from ..ongrid.lasso import LEAST_PENALTY
 from ..ongrid.merge import strongest_sources
-from ..problem import Problem, Solution
+from ..ongrid.per_block import Block, Fit, fit_of_rows, rows_at, solution_of
 from .offsets import Anchors, free_anchors
 
 _MOST_ROUNDS = 1000

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..arrays import Complexes
+from ..numerics.array_types import Complexes
 
 _ACCURACY = 1e-6
 # Beside the strongest row, what the solver leaves in a row that is zero at the optimum.

@@ -10,18 +10,18 @@ from typing import Literal
 
 import numpy as np
 
-from ..arrays import Complexes, Integers, Reals
-from ..compiled import kernel
-from .blocks import LEAST_NOISE, Block, Fit, OnGridOptions, fit_of_weights
-from .dictionary import Dictionary
+from ..fitting.dictionary import Dictionary
+from ..fitting.reweighted_step import noise_of
+from ..numerics.array_types import Complexes, Integers, Reals
+from ..numerics.compiled import kernel
 from .newton import TIGHT, Optimum, Program, minimise
-from .step import noise_of
+from .per_block import LEAST_NOISE, Block, Fit, OnGridOptions, fit_of_weights
 
 Noise = Literal["equal", "per-sensor"]
 
 # White noise can also be drawn as sources all round, at the same cost. This breaks the tie in
 # favour of noise, and moves the optimum's value only by its square.
-_NOISE_DISCOUNT = 1e-3
+NOISE_DISCOUNT = 1e-3
 
 
 class CovarianceOptions(OnGridOptions):
@@ -55,7 +55,7 @@ class CovarianceModel:
         """The least of costsᵀx + Σ_bins tr(dataᴴ·R⁻¹·data)."""
         atoms, neighbours = dictionary.atoms, dictionary.grid.neighbours
         discount = np.zeros(len(costs))
-        discount[-self.n_levels :] = _NOISE_DISCOUNT * costs[-self.n_levels :]
+        discount[-self.n_levels :] = NOISE_DISCOUNT * costs[-self.n_levels :]
         program = Program(atoms, neighbours, data, costs - discount, self.noise_index, LEAST_NOISE)
         best = minimise(program, start, TIGHT)
         return best._replace(value=best.value + float(discount @ best.x))

@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import Reals
-from ..compiled import kernel
+from ..numerics.array_types import Reals
+from ..numerics.compiled import kernel
 
 Update = Callable[[Reals], tuple[float, Reals]]
 """From weights to their objective and the next weights, whose objective is no higher."""

@@ -12,13 +12,13 @@ from typing import Literal, Self
 import numpy as np
 from pydantic import Field, model_validator
 
-from ..arrays import Complexes, Reals
-from ..method import ANY_SEARCH, Method
-from .blocks import LEAST_NOISE, Block, Fit, OnGridOptions, fit_of_weights, on_grid
+from ..fitting.dictionary import Dictionary
+from ..fitting.reweighted_step import reweighted_step
+from ..model.declaration import ANY_SEARCH, Method
+from ..numerics.array_types import Complexes, Reals
 from .descent import NEGLIGIBLE, Update, descend
-from .dictionary import Dictionary
 from .lasso import Lasso, Rows
-from .step import reweighted_step
+from .per_block import LEAST_NOISE, Block, Fit, OnGridOptions, fit_of_weights, on_grid
 
 # The weakest row that survives, over the noise's amplitude. Rows near it shrink by half or more.
 _THRESHOLD = 0.7
@@ -84,4 +84,5 @@ METHOD = Method(
     supports=(*ANY_SEARCH, "one snapshot"),
     solve=on_grid(_fit),
     options=FocussOptions,
+    version=2,
 )

@@ -15,12 +15,12 @@ from typing import Any, Literal, Self
 import numpy as np
 from pydantic import Field, model_validator
 
-from ..arrays import Complexes
-from ..method import ANY_SEARCH, Method
-from .blocks import Block, Fit, OnGridOptions, fit_of_rows, fit_of_weights, on_grid
+from ..fitting.dictionary import Dictionary
+from ..model.declaration import ANY_SEARCH, Method
+from ..numerics.array_types import Complexes
 from .conic import Terms, solve_conic
-from .dictionary import Dictionary
 from .lasso import LEAST_PENALTY, Lasso
+from .per_block import Block, Fit, OnGridOptions, fit_of_rows, fit_of_weights, on_grid
 
 Form = Literal["lasso", "bpdn", "equality", "square-root"]
 
@@ -80,4 +80,5 @@ METHOD = Method(
     supports=(*ANY_SEARCH, "one snapshot", "cvxpy"),
     solve=on_grid(_fit),
     options=L21Options,
+    version=2,
 )

@@ -8,10 +8,10 @@ import math
 
 import numpy as np
 
-from ..method import ANY_SEARCH, Method
-from .blocks import Block, Fit, on_grid
-from .dictionary import Dictionary
+from ..fitting.dictionary import Dictionary
+from ..model.declaration import ANY_SEARCH, Method
 from .l21 import L21Options, fit_l21
+from .per_block import Block, Fit, on_grid
 
 # Errors of the model do not average out over the snapshots, as noise does.
 _LEAST_SHARE = 0.01
@@ -34,4 +34,5 @@ METHOD = Method(
     supports=(*ANY_SEARCH, "one snapshot", "cvxpy"),
     solve=on_grid(_fit),
     options=L21Options,
+    version=2,
 )

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import Complexes, Integers, Reals
+from ..numerics.array_types import Complexes, Integers, Reals
 from .newton import ACCEPTABLE, TIGHT, Optimum, Program, minimise
 
 # The λ that stands for 0, on data of unit power.

@@ -5,14 +5,14 @@
 Each round replaces log det R by its tangent tr(R₀⁻¹R) and solves the convex problem that is left.
 """
 
-from ..arrays import Reals
-from ..method import ANY_SEARCH, Method
-from .blocks import Block, Fit, on_grid
+from ..fitting.dictionary import Dictionary
+from ..fitting.reweighted_step import gather, leverages, model_of, support_of
+from ..model.declaration import ANY_SEARCH, Method
+from ..numerics.array_types import Reals
 from .covariance import CovarianceModel, CovarianceOptions, join
 from .descent import Update, descend
-from .dictionary import Dictionary
+from .per_block import Block, Fit, on_grid
 from .spice import fit_spice
-from .step import gather, leverages, model_of, support_of
 
 
 def likes_update(model: CovarianceModel, dictionary: Dictionary) -> Update:
@@ -41,4 +41,5 @@ METHOD = Method(
     supports=(*ANY_SEARCH, "one snapshot", "more sources than sensors"),
     solve=on_grid(_fit),
     options=CovarianceOptions,
+    version=2,
 )

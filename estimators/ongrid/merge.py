@@ -15,11 +15,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import Complexes, Reals
-from ..compiled import kernel
-from ..dense import energy, squared
-from ..manifold import Manifold
-from ..space import moved
+from ..model.directions import moved
+from ..model.manifold import Manifold
+from ..numerics.array_types import Complexes, Reals
+from ..numerics.compiled import kernel
+from ..numerics.dense import energy, squared
 
 # In RMS phase and in radians; beyond them the expansion fails.
 _FARTHEST_PHASE, _FARTHEST_ANGLE = 1.3, 0.7

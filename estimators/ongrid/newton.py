@@ -11,16 +11,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import Complexes, Integers, Reals
-from ..compiled import kernel
-from ..dense import squared
-from ..grid import highest_peaks
-from .quadratic import bounded_step
-from .step import Model, gather, model_of, noise_of, responses, support_of
+from ..fitting.reweighted_step import Model, gather, model_of, noise_of, responses, support_of
+from ..model.direction_grid import highest_peaks
+from ..numerics.array_types import Complexes, Integers, Reals
+from ..numerics.compiled import kernel
+from ..numerics.dense import squared
+from .quadratic import bounded_step, rough_step
 
 _MOST_STEPS = 300
 _SHORTEST_STEP = 1e-6
-# With more weights than this at work a step takes seconds, and the last digits take many.
+# With more weights than this at work, an exact step takes seconds and the last digits take many.
 _DENSE = 500
 # Relative duality gaps: the aim, and what counts as solved when the descent ends before that.
 TIGHT, ACCEPTABLE = 1e-6, 1e-3
@@ -58,20 +58,25 @@ def minimise(program: Program, start: Reals, tolerance: float) -> Optimum:
         if not gap > tolerance:
             break
         working = _working_set(program, x, ratios)
-        if len(working) > _DENSE and gap < ACCEPTABLE / 10:
+        is_dense = len(working) > _DENSE
+        if is_dense and gap < ACCEPTABLE:
             break
         hessian = _hessian(program, model, working)
         gradient, lower = np.empty(len(working)), np.empty(len(working))
+        stretch = np.empty(len(working))
         for place, index in enumerate(working):
             ratio = ratios[index]
             gradient[place], lower[place] = program.costs[index] * (1 - ratio * ratio), -x[index]
             # A lone weight's cost is a hyperbola. This scaling, which is 1 at the optimum, makes
             # the step exact for it, however many orders of magnitude away it starts.
-            stretch = math.sqrt((ratio + 1) / 2) / max(ratio, 1e-30)
-            for other in range(len(working)):
-                hessian[place, other] *= stretch
-                hessian[other, place] *= stretch
-        step = bounded_step(hessian, gradient, lower, np.full(len(working), np.inf))
+            stretch[place] = math.sqrt((ratio + 1) / 2) / max(ratio, 1e-30)
+        for row in range(len(working)):
+            for column in range(len(working)):
+                hessian[row, column] *= stretch[row] * stretch[column]
+        if is_dense:
+            step = rough_step(hessian, gradient, lower)
+        else:
+            step = bounded_step(hessian, gradient, lower, np.full(len(working), np.inf))
         slope, length = np.dot(gradient, step), 1.0
         while length > _SHORTEST_STEP:
             trial = x.copy()

@@ -12,12 +12,12 @@ import math
 
 import numpy as np
 
-from ..arrays import Complexes
-from ..method import ANY_SEARCH, Method
-from ..problem import NOISE_FLOOR
-from .blocks import LEAST_NOISE, Block, Fit, OnGridOptions, fit_of_rows, on_grid, rows_at
-from .dictionary import Dictionary
-from .greedy import Projection, gains, project
+from ..fitting.dictionary import Dictionary
+from ..fitting.projection import Projection, gains, project
+from ..model.declaration import ANY_SEARCH, Method
+from ..model.problem import NOISE_FLOOR
+from ..numerics.array_types import Complexes
+from .per_block import LEAST_NOISE, Block, Fit, OnGridOptions, fit_of_rows, on_grid, rows_at
 
 
 def _fit(block: Block, dictionary: Dictionary, options: OnGridOptions) -> Fit:

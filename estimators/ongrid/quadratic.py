@@ -4,11 +4,13 @@ import math
 
 import numpy as np
 
-from ..arrays import Integers, Reals
-from ..compiled import kernel
+from ..numerics.array_types import Integers, Reals
+from ..numerics.compiled import kernel
 
 # Relative to the diagonal. Neighbouring atoms are nearly parallel, so the Hessian needs it.
 _RIDGE = 1e-11
+# These take about as long as making the Hessian does.
+_SWEEPS = 60
 
 
 @kernel
@@ -56,6 +58,23 @@ def bounded_step(hessian: Reals, gradient: Reals, lower: Reals, upper: Reals) ->
             break
         first_gain = max(first_gain, gain)
         count = _release(hessian, factor, free, count, best)
+    return step
+
+
+@kernel
+def rough_step(hessian: Reals, gradient: Reals, lower: Reals) -> Reals:
+    """Part of the way to the same minimum over d ≥ lower, by moving one variable at a time."""
+    size = len(gradient)
+    step, slope = np.zeros(size), gradient.copy()
+    for _ in range(_SWEEPS):
+        for index in range(size):
+            row = hessian[index]
+            if row[index] > 0:
+                change = max(step[index] - slope[index] / row[index], lower[index]) - step[index]
+                if change != 0:
+                    step[index] += change
+                    for other in range(size):
+                        slope[other] += row[other] * change
     return step
 
 

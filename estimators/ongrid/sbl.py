@@ -14,14 +14,14 @@ import math
 
 import numpy as np
 
-from ..arrays import Complexes, Integers, Reals
-from ..compiled import kernel
-from ..method import ANY_SEARCH, Method
-from .blocks import LEAST_NOISE, Block, Fit, on_grid
+from ..fitting.dictionary import Dictionary
+from ..fitting.reweighted_step import noise_of, responses, reweighted_step
+from ..model.declaration import ANY_SEARCH, Method
+from ..numerics.array_types import Complexes, Integers, Reals
+from ..numerics.compiled import kernel
 from .covariance import CovarianceModel, CovarianceOptions, join
 from .descent import Descent, Update, descend
-from .dictionary import Dictionary
-from .step import noise_of, responses, reweighted_step
+from .per_block import LEAST_NOISE, Block, Fit, on_grid
 
 # A falling power is dropped when its part in R is this share of the average atom's.
 _FADED = 0.05

@@ -14,13 +14,13 @@ start from the ℓ2,1 solution. Each bin of a band has its own η. Two choices m
 import numpy as np
 from pydantic import Field
 
-from ..arrays import Complexes, Reals
-from ..method import ANY_SEARCH, Method
-from .blocks import Block, Fit, OnGridOptions, fit_of_weights, on_grid
+from ..fitting.dictionary import Dictionary
+from ..fitting.reweighted_step import reweighted_step
+from ..model.declaration import ANY_SEARCH, Method
+from ..numerics.array_types import Complexes, Reals
 from .descent import NEGLIGIBLE, Update, descend
-from .dictionary import Dictionary
 from .focuss import convex_start, threshold_level
-from .step import reweighted_step
+from .per_block import Block, Fit, OnGridOptions, fit_of_weights, on_grid
 
 
 class SlimOptions(OnGridOptions):
@@ -65,4 +65,5 @@ METHOD = Method(
     supports=(*ANY_SEARCH, "one snapshot"),
     solve=on_grid(_fit),
     options=SlimOptions,
+    version=2,
 )

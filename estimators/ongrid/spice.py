@@ -11,18 +11,19 @@ from typing import Any, Literal
 
 import numpy as np
 
-from ..arrays import Complexes, Reals
-from ..manifold import Manifold
-from ..method import ANY_SEARCH, Method
-from .blocks import LEAST_NOISE, Block, Fit, on_grid
+from ..fitting.dictionary import Dictionary
+from ..fitting.reweighted_step import responses
+from ..model.declaration import ANY_SEARCH, Method, Options
+from ..model.manifold import Manifold
+from ..numerics.array_types import Complexes, Reals
 from .conic import Terms, solve_conic
-from .covariance import CovarianceModel, CovarianceOptions, join
-from .dictionary import Dictionary
+from .covariance import CovarianceModel, CovarianceOptions, Noise, join
 from .newton import ACCEPTABLE
-from .step import responses
+from .per_block import LEAST_NOISE, Block, Fit, on_grid
 
 
-class SpiceOptions(CovarianceOptions):
+class CriterionOptions(Options):
+    noise: Noise = "equal"
     criterion: Literal["h1", "h2"] | None = None
 
     def misfit(self, manifold: Manifold, n_snapshots: float, n_sources: int | None) -> str | None:
@@ -31,17 +32,26 @@ class SpiceOptions(CovarianceOptions):
         return None
 
 
+class SpiceOptions(CriterionOptions, CovarianceOptions):
+    pass
+
+
+def spice_roots(block: Block, criterion: str | None) -> tuple[Complexes, Complexes]:
+    """S, and a square root of W."""
+    problem, (_, sensors, rank) = block.problem, block.data.shape
+    values, vectors = (part[block.index] for part in problem.eigenpairs)
+    if criterion == "h1" or (criterion is None and problem.n_snapshots >= 2 * sensors):
+        roots = np.sqrt(np.maximum(values, LEAST_NOISE))[:, None]
+        return vectors * roots, vectors / roots
+    return vectors[..., :rank] * values[:, None, :rank], vectors
+
+
 def fit_spice(
     model: CovarianceModel, dictionary: Dictionary, criterion: str | None = None
 ) -> tuple[Reals, float, bool]:
     """The powers and noise levels, the criterion there, and whether that is its minimum."""
-    problem, (bins, sensors, rank) = model.block.problem, model.block.data.shape
-    values, vectors = (part[model.block.index] for part in problem.eigenpairs)
-    if criterion == "h1" or (criterion is None and problem.n_snapshots >= 2 * sensors):
-        roots = np.sqrt(np.maximum(values, LEAST_NOISE))[:, None]
-        target, weight_root = vectors * roots, vectors / roots
-    else:
-        target, weight_root = vectors[..., :rank] * values[:, None, :rank], vectors
+    problem, (bins, sensors, _) = model.block.problem, model.block.data.shape
+    target, weight_root = spice_roots(model.block, criterion)
     diagonal = np.square(np.abs(weight_root)).sum(axis=2)
     costs = join(responses(dictionary.atoms, weight_root), diagonal, model.noise_index)
     if problem.backend == "cvxpy":
@@ -83,4 +93,5 @@ METHOD = Method(
     supports=(*ANY_SEARCH, "one snapshot", "more sources than sensors", "cvxpy"),
     solve=on_grid(_fit),
     options=SpiceOptions,
+    version=2,
 )

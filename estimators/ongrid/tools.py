@@ -5,10 +5,10 @@ import math
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..arrays import Reals
-from ..geometry import SensorArray
-from ..manifold import Manifold, manifold_of
-from ..waves import Waves
+from ..model.manifold import Manifold, manifold_of
+from ..model.sensor_array import SensorArray
+from ..model.waves import Waves
+from ..numerics.array_types import Reals
 
 # Rows of the Gram matrix held at once.
 _CHUNK = 1024

@@ -5,14 +5,22 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from types import ModuleType
+from typing import NamedTuple
 
 import numpy as np
 
-from doaflow.storage.faults import Fault
-from doaflow.storage.limits import MAX_CHANNELS, MAX_SAMPLES
-from doaflow.storage.source_files import SourceFile
+from doaflow.storage.files.errors import Fault
+from doaflow.storage.files.limits import MAX_CHANNELS, MAX_SAMPLES
+from doaflow.storage.files.source_files import SourceFile
 
 Read = Callable[[int, int], np.ndarray]
+
+
+class RawLayout(NamedTuple):
+    datatype: str
+    n_channels: int
+    header_bytes: int
+    is_planar: bool
 
 
 @dataclass(frozen=True)
@@ -26,7 +34,11 @@ class Hints:
     narrowband: bool = False
     sample_rate: float | None = None
     center_frequency: float | None = None
-    raw: tuple[str, int, int] | None = None
+    raw: RawLayout | None = None
+    # Of a header with a timecode and a clock, take the clock.
+    prefers_clock: bool = False
+    # Make the checks that read the whole file.
+    verifies: bool = False
 
 
 @dataclass(frozen=True)
@@ -49,7 +61,10 @@ class Track:
 
     `read(start, stop)` gives (time, channel), or (matrix, channel, channel) for covariances.
     The run begins `offset` samples after `start_ns`, or into its file if no time is known.
-    `time_resolution_ns` is how far rounding may have moved `start_ns`.
+    `time_resolution_ns` is how far rounding may have moved `start_ns`, and `is_start_rough` marks
+    a clock read to the second. Unless `states_zone`, the time is the clock's own reading.
+    `phase` is a lead in degrees that the receiver gave the samples, and `orientation` the
+    sensor's azimuth and dip. `element` is the place in the array that its header claims.
     """
 
     read: Read
@@ -61,9 +76,14 @@ class Track:
     center_frequency: float | None = None
     start_ns: int | None = None
     time_resolution_ns: int = 0
+    is_start_rough: bool = False
+    states_zone: bool = False
     offset: int = 0
+    phase: float = 0.0
+    element: int | None = None
     clip_level: float | None = None
     location: tuple[float, float, float] | None = None
+    orientation: tuple[float | None, float] | None = None
 
     def __post_init__(self) -> None:
         if not 1 <= self.n_channels <= MAX_CHANNELS:
@@ -82,8 +102,11 @@ class Track:
 
 @dataclass(frozen=True)
 class Contents:
+    """`revision` is above 0 where an earlier release gave other samples for the file."""
+
     tracks: list[Track]
     notes: list[str] = field(default_factory=list)
+    revision: int = 0
 
 
 @dataclass(frozen=True)
@@ -105,7 +128,7 @@ def glance_at(tracks: list[Track], sample_rate: float | None) -> Glance:
     seconds = (last.offset + last.n_samples) / rate if rate else None
     if seconds and first.start_ns is not None and last.start_ns is not None:
         seconds += (last.start_ns - first.start_ns) / 1e9
-    is_partial = len(tracks) == 1 and first.n_channels == 1
+    is_partial = first.n_channels == 1 and all(track.ids == first.ids for track in tracks)
     return Glance(is_partial, first.start_ns, seconds, first.ids[0] if first.ids else None)
 
 

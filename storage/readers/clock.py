@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from doaflow.storage.faults import Fault
-from doaflow.storage.limits import MAX_PARTS
+from doaflow.storage.files.errors import Fault
+from doaflow.storage.files.limits import MAX_PARTS
 
 _STEP = 2**20
 _UNEVEN = "its times do not rise in even steps; resample it, or remove them and give sample_rate"
@@ -19,6 +19,8 @@ class Clock:
     sample_rate: float
     start_ns: int | None
     runs: list[tuple[int, int, int]]
+    states_zone: bool = False
+    notes: tuple[str, ...] = ()
 
 
 def read_clock(

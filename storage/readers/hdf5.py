@@ -9,12 +9,12 @@ from typing import Any
 import h5py
 import numpy as np
 
-from doaflow.storage.faults import Fault, library_errors
-from doaflow.storage.limits import MAX_CHUNK_BYTES, MAX_PARTS
-from doaflow.storage.readers.arrays import StoredArray
+from doaflow.storage.files.errors import Fault, library_errors
+from doaflow.storage.files.limits import MAX_CHUNK_BYTES, MAX_PARTS
+from doaflow.storage.files.source_files import SourceFile
 from doaflow.storage.readers.base import Input
 from doaflow.storage.readers.cf import Variable, along, plain_attrs, stored_arrays
-from doaflow.storage.source_files import SourceFile
+from doaflow.storage.readers.named_arrays import StoredArray
 
 _SIGNATURE = b"\x89HDF\r\n\x1a\n"
 _COMPLEX_FIELDS = (("real", "imag"), ("r", "i"), ("re", "im"), ("i", "q"))
@@ -85,7 +85,7 @@ def _variable(file: SourceFile, path: str, node: h5py.Dataset, is_matlab: bool) 
 
 def _unreadable(node: h5py.Dataset) -> str | None:
     if node.is_virtual or node.external:
-        return "keeps its values in other files, which are not followed"
+        return "keeps its values in other files, which is unsupported"
     if node.chunks is None:
         return "was never written" if node.size and not node.id.get_storage_size() else None
     if math.prod(node.chunks) * node.dtype.itemsize > MAX_CHUNK_BYTES:
@@ -93,4 +93,8 @@ def _unreadable(node: h5py.Dataset) -> str | None:
     wanted = math.prod(-(-n // size) for n, size in zip(node.shape, node.chunks, strict=True))
     if (written := node.id.get_num_chunks()) < wanted:
         return f"is unfinished: {written} of its {wanted} chunks were written"
+    plan = node.id.get_create_plist()
+    for code, *_ in map(plan.get_filter, range(plan.get_nfilters())):
+        if not h5py.h5z.filter_avail(code):
+            return f"needs HDF5 filter {code}, which is unsupported; save it with gzip"
     return None

@@ -5,9 +5,9 @@ import threading
 import weakref
 import zlib
 
-from doaflow.storage.faults import Fault
-from doaflow.storage.limits import MAX_UNPACKED_BYTES
-from doaflow.storage.source_files import Bytes
+from doaflow.storage.files.errors import Fault
+from doaflow.storage.files.limits import MAX_UNPACKED_BYTES
+from doaflow.storage.files.source_files import Bytes
 
 _STEP = 2**16
 _IN_MEMORY = 2**24

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from doaflow.storage.faults import Fault
+from doaflow.storage.files.errors import Fault
+from doaflow.storage.files.source_files import Bytes
 from doaflow.storage.readers.base import Track
-from doaflow.storage.source_files import Bytes
 
 _NAME = re.compile(r"([rc])(f32|f64|[iu](?:8|16|24|32))(_le|_be)?")
 

@@ -11,12 +11,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from doaflow.storage.faults import Fault
-from doaflow.storage.limits import MAX_PARTS
-from doaflow.storage.readers.arrays import StoredArray, dense_reader
+from doaflow.storage.files.errors import Fault
+from doaflow.storage.files.limits import MAX_PARTS
+from doaflow.storage.files.source_files import Bytes
 from doaflow.storage.readers.base import Input
 from doaflow.storage.readers.inflate import Inflated
-from doaflow.storage.source_files import Bytes
+from doaflow.storage.readers.named_arrays import StoredArray, dense_reader
 
 _MATRIX, _COMPRESSED, _STRUCT_CLASS = 14, 15, 2
 _COMPLEX_FLAG, _LOGICAL_FLAG = 0x800, 0x200

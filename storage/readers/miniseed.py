@@ -4,25 +4,21 @@ Records are indexed here one by one, because libmseed's own trace lists join the
 steps of up to half a sample, which are phase errors.
 """
 
-import re
 from array import array
-from collections.abc import Iterator
 from dataclasses import dataclass, field
 from types import ModuleType
-from typing import Any
 
 import numpy as np
 
-from doaflow.storage.faults import Fault
-from doaflow.storage.limits import MAX_PARTS
+from doaflow.storage.files.errors import Fault
+from doaflow.storage.files.limits import MAX_PARTS
+from doaflow.storage.files.sensor_ids import abridge
+from doaflow.storage.files.source_files import SourceFile
+from doaflow.storage.files.times import SECOND, checked_time
 from doaflow.storage.readers.base import Contents, Glance, Hints, Input, Track, import_extra
-from doaflow.storage.source_files import SourceFile
-from doaflow.storage.times import SECOND, checked_time
+from doaflow.storage.readers.seed_records import RECORD_START, SCAN_BYTES, Record, parse, records
 
-_V2_START = rb"[0-9 \0]{6}[DRQM][ \0][ -~\0]{12}"
-_RECORD_START = re.compile(rb"MS\x03|" + _V2_START)
-_SCAN_BYTES = 2**24
-_GLANCE_BYTES = 2**16
+_GLANCE_BYTES = 2**18
 # The type that each numeric encoding decodes to.
 _ENCODINGS = {4: "f4", 5: "f8", 12: "f4", 13: "f4", 14: "f4"} | dict.fromkeys(
     (1, 3, 10, 11, 16, 30, 32), "i4"
@@ -30,6 +26,7 @@ _ENCODINGS = {4: "f4", 5: "f8", 12: "f4", 13: "f4", 14: "f4"} | dict.fromkeys(
 # Version 2 stamps are rounded to 100 µs unless a blockette adds the microseconds.
 _V2_ROUNDING_NS = 100_000
 _JITTER_SAMPLES = 0.005
+_FLAGS = {1: "holding calibration signals", 2: "questionable in time"}
 
 
 @dataclass
@@ -51,25 +48,27 @@ class _Run:
         return abs(step) < slack and dtype == self.dtype and abs(rate / self.rate - 1) < 1e-4
 
 
-def sniff(head: bytes) -> bool:
-    return _RECORD_START.match(head) is not None
-
-
 def read(source: Input, hints: Hints) -> Contents:
     pymseed = import_extra("pymseed", "seismic")
     runs: list[_Run] = []
     latest: dict[str, _Run] = {}
-    for place, record in _records(pymseed, source.file):
+    notes: list[str] = []
+    flagged: dict[tuple[str, int], None] = {}
+    for place, (record, carry_ns, is_bare) in records(pymseed, source.file, notes):
         dtype, count, rate = _ENCODINGS.get(record.encoding), record.samplecnt, record.samprate
         if count <= 0 or record.encoding == 0 or rate == 0:
             continue  # Logs and other text
         if dtype is None or not 1e-9 < rate < 1e15:
-            raise Fault(f"the record at byte {place} has an unknown encoding or sample rate")
-        source_id, start_ns = record.sourceid, checked_time(record.starttime)
+            raise Fault(f"the record at byte {place} has an unsupported encoding or sample rate")
+        source_id, start_ns = record.sourceid, checked_time(record.starttime + carry_ns)
+        if flags := record.flags & sum(_FLAGS):
+            flagged[source_id, flags] = None
         run = latest.get(source_id)
         if run is None or not run.continues_with(start_ns, rate, dtype, record.formatversion):
             run = latest[source_id] = _Run(_trace_id(source_id), start_ns, rate, dtype)
             runs.append(run)
+            if is_bare:
+                _check_is_steim1(pymseed, source.file, place, record.reclen)
             if len(runs) > MAX_PARTS:
                 raise Fault(f"it is broken into more than {MAX_PARTS} pieces")
         run.places.append(place)
@@ -77,58 +76,51 @@ def read(source: Input, hints: Hints) -> Contents:
         run.firsts.append(run.firsts[-1] + count)
     if not runs:
         raise Fault("it holds no samples")
-    return Contents([_track(pymseed, source.file, run) for run in runs])
+    for flag, meaning in _FLAGS.items():
+        if ids := list(dict.fromkeys(_trace_id(name) for name, flags in flagged if flags & flag)):
+            notes.append(f"records that are marked as {meaning} are used: {abridge(ids)}")
+    return Contents([_track(pymseed, source.file, run) for run in runs], list(dict.fromkeys(notes)))
+
+
+def _check_is_steim1(pymseed: ModuleType, file: SourceFile, place: int, length: int) -> None:
+    try:
+        parse(pymseed, memoryview(file.read_at(place, length)), place, unpack=True)
+    except Fault as fault:
+        raise Fault(
+            "records without blockette 1000 are unsupported unless they hold Steim 1"
+        ) from fault
 
 
 def glance(source: Input) -> Glance:
     """From the first and the last record."""
     pymseed, file = import_extra("pymseed", "seismic"), source.file
-    first = _parse(pymseed, file.head(_GLANCE_BYTES), 0)
-    size = min(file.size, _GLANCE_BYTES)
-    tail = file.read_at(file.size - size, size)
-    for match in reversed(list(_RECORD_START.finditer(tail))):
-        try:
-            last = _parse(pymseed, tail[match.start() :], 0)
-        except Fault:
-            continue  # Samples that happen to look like a header
-        if not tail[match.start() + last.reclen :].strip(b"\0 "):
-            seconds = max(last.endtime - first.starttime, first.endtime - first.starttime) / SECOND
-            return Glance(True, first.starttime, seconds, first.sourceid)
-    raise Fault("its last record is cut short")
+    _, first = next(records(pymseed, file, [], step=_GLANCE_BYTES), (0, None))
+    if first is None:
+        raise Fault("it holds no samples")
+    end_ns = max(each.parsed.endtime for each in (first, *_last_records(pymseed, file)))
+    start_ns = first.parsed.starttime
+    return Glance(True, start_ns, (end_ns - start_ns) / SECOND, first.parsed.sourceid)
+
+
+def _last_records(pymseed: ModuleType, file: SourceFile) -> list[Record]:
+    """The last whole record. Raises a Fault if a cut one follows it."""
+    for size in (min(file.size, _GLANCE_BYTES // 4), min(file.size, SCAN_BYTES)):
+        tail = memoryview(file.read_at(file.size - size, size))
+        for match in reversed(list(RECORD_START.finditer(tail))):
+            try:
+                parse(pymseed, tail[match.start() :], 0)
+            except Fault:
+                continue  # Samples that happen to look like a header
+            return [
+                each for _, each in records(pymseed, file, [], file.size - size + match.start())
+            ]
+    return []
 
 
 def _trace_id(source_id: str) -> str:
     """FDSN:NET_STA_LOC_B_H_Z as NET.STA.LOC.BHZ."""
     codes = source_id.removeprefix("FDSN:").split("_")
     return ".".join([*codes[:3], "".join(codes[3:])]) if len(codes) == 6 else source_id
-
-
-def _parse(pymseed: ModuleType, data: bytes | memoryview, place: int, unpack: bool = False) -> Any:
-    try:
-        record = pymseed.MS3Record.parse(data, unpack_data=unpack)
-        # Reading these fails on damaged text or times.
-        _ = record.sourceid, record.endtime
-    except (pymseed.PymseedError, ValueError) as error:
-        raise Fault(f"the record at byte {place} is damaged or cut short ({error})") from error
-    if unpack and any("integrity" in message for message in pymseed.get_error_messages()):
-        raise Fault(f"the record at byte {place} is damaged: its samples fail their own check")
-    return record
-
-
-def _records(pymseed: ModuleType, file: SourceFile) -> Iterator[tuple[int, Any]]:
-    place = 0
-    while place < file.size:
-        start = place
-        data = memoryview(file.read_at(start, min(_SCAN_BYTES, file.size - start)))
-        # Leave room for the longest record, unless the file ends here.
-        end = file.size if start + len(data) == file.size else start + _SCAN_BYTES // 4
-        while place < end:
-            rest = data[place - start :]
-            if rest[:8] == bytes(8) and end == file.size and not bytes(rest).strip(b"\0"):
-                return  # Padding
-            record = _parse(pymseed, rest, place)
-            yield place, record
-            place += record.reclen
 
 
 def _track(pymseed: ModuleType, file: SourceFile, run: _Run) -> Track:
@@ -143,8 +135,8 @@ def _track(pymseed: ModuleType, file: SourceFile, run: _Run) -> Track:
             place, length = int(places[index]), int(lengths[index])
             if place + length > data_start + len(data):
                 wanted = int(places[last - 1] + lengths[last - 1]) - place
-                data, data_start = memoryview(file.read_at(place, min(wanted, _SCAN_BYTES))), place
-            record = _parse(pymseed, data[place - data_start :][:length], place, unpack=True)
+                data, data_start = memoryview(file.read_at(place, min(wanted, SCAN_BYTES))), place
+            record = parse(pymseed, data[place - data_start :][:length], place, unpack=True).parsed
             if record.numsamples != firsts[index + 1] - firsts[index]:
                 raise Fault(f"the record at byte {place} holds fewer samples than it says")
             samples[firsts[index] - firsts[first] :][: record.numsamples] = record.np_datasamples

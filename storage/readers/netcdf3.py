@@ -7,12 +7,12 @@ from functools import partial
 import numpy as np
 from scipy.io import netcdf_file
 
-from doaflow.storage.faults import Fault, library_errors
-from doaflow.storage.limits import MAX_TEXT_BYTES
-from doaflow.storage.readers.arrays import StoredArray
+from doaflow.storage.files.errors import Fault, library_errors
+from doaflow.storage.files.limits import MAX_TEXT_BYTES
+from doaflow.storage.files.source_files import SourceFile
 from doaflow.storage.readers.base import Input
 from doaflow.storage.readers.cf import Variable, along, plain_attrs, stored_arrays
-from doaflow.storage.source_files import SourceFile
+from doaflow.storage.readers.named_arrays import StoredArray
 
 
 def sniff(head: bytes) -> bool:

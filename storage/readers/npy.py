@@ -1,4 +1,7 @@
-"""NumPy's NPY and NPZ. Object arrays are never unpickled."""
+"""NumPy's NPY and NPZ. Object arrays are never unpickled.
+
+The values are read here, because NumPy maps neither an NPZ file nor a file on S3.
+"""
 
 import io
 import math
@@ -8,11 +11,11 @@ import zipfile
 
 import numpy as np
 
-from doaflow.storage.faults import Fault, library_errors
-from doaflow.storage.readers.arrays import StoredArray, dense_reader
+from doaflow.storage.files.errors import Fault, library_errors
+from doaflow.storage.files.source_files import Bytes
 from doaflow.storage.readers.base import Input
 from doaflow.storage.readers.inflate import Inflated
-from doaflow.storage.source_files import Bytes
+from doaflow.storage.readers.named_arrays import StoredArray, dense_reader
 
 _MAX_HEADER_BYTES = 10_000
 
@@ -28,7 +31,7 @@ def sniff_npz(head: bytes) -> bool:
 def list_npy(source: Input) -> list[StoredArray]:
     array = _array("", source.file, 0, source.file.size)
     if array is None:
-        raise Fault("it holds objects, text or records, not numbers; nothing is ever unpickled")
+        raise Fault("objects, text and records are unsupported; nothing is ever unpickled")
     return [array]
 
 
@@ -53,7 +56,7 @@ def list_npz(source: Input) -> list[StoredArray]:
             inflated = Inflated(file, start, member.compress_size, has_header=False)
             arrays.append(_array(name, inflated, 0, min(member.file_size, inflated.size)))
         else:
-            raise Fault(f"{member.filename} is compressed in a way that NumPy does not write")
+            raise Fault(f"{member.filename} is compressed in an unsupported way")
     return [array for array in arrays if array is not None]
 
 

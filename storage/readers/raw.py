@@ -1,13 +1,17 @@
-"""Headerless interleaved samples, laid out as the trial file says."""
+"""Headerless samples, laid out as the trial file says."""
 
-from doaflow.storage.faults import Fault
+from dataclasses import replace
+
+import numpy as np
+
+from doaflow.storage.files.errors import Fault
 from doaflow.storage.readers.base import Contents, Hints, Input
 from doaflow.storage.readers.interleaved import SampleType, interleaved_track
 
 
 def read(source: Input, hints: Hints) -> Contents:
     assert hints.raw is not None
-    datatype, n_channels, header_bytes = hints.raw
+    datatype, n_channels, header_bytes, is_planar = hints.raw
     kind = SampleType.from_name(datatype)
     n_samples, extra = divmod(max(source.file.size - header_bytes, 0), n_channels * kind.size)
     if extra:
@@ -15,4 +19,13 @@ def read(source: Input, hints: Hints) -> Contents:
             f"its size is not a whole number of {n_channels}-channel {datatype} samples: "
             "it is cut short, or recordings.raw is wrong"
         )
-    return Contents([interleaved_track(source.file, header_bytes, n_samples, n_channels, kind)])
+    track = interleaved_track(source.file, header_bytes, n_samples, n_channels, kind)
+    if not is_planar:
+        return Contents([track])
+    planes = [
+        interleaved_track(source.file, header_bytes + n * n_samples * kind.size, n_samples, 1, kind)
+        for n in range(n_channels)
+    ]
+    return Contents(
+        [replace(track, read=lambda start, stop: np.hstack([p.read(start, stop) for p in planes]))]
+    )

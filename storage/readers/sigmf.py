@@ -1,33 +1,60 @@
 """SigMF recordings, collections and archives.
 
-Each capture is a track of its own, so nothing is read across a gap or a retune.
+Each capture is a track of its own, so nothing is read across a gap or a retune. The sigmf
+library is not used, because it reads across both and gives header bytes as samples.
 """
 
+import hashlib
 import json
 import os
 import re
-import tarfile
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Annotated, Any, TypeVar
 
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
-from doaflow.storage.faults import Fault, blaming
-from doaflow.storage.limits import MAX_CHANNELS, MAX_PARTS, MAX_TEXT_BYTES
+from doaflow.storage.files.errors import Fault, blaming
+from doaflow.storage.files.limits import MAX_CHANNELS, MAX_PARTS, MAX_TEXT_BYTES
+from doaflow.storage.files.source_files import SourceFile
+from doaflow.storage.files.text import decode_text
+from doaflow.storage.files.times import SECOND, parse_time, states_zone
 from doaflow.storage.readers.base import Contents, Hints, Input, Track
 from doaflow.storage.readers.interleaved import SampleType, interleaved_track
-from doaflow.storage.source_files import Bytes, SourceFile
-from doaflow.storage.text import decode_text
-from doaflow.storage.times import SECOND, parse_time
+from doaflow.storage.readers.sigmf_archive import Part, is_archive, unpack
 
-META, DATA, COLLECTION, ARCHIVE = ".sigmf-meta", ".sigmf-data", ".sigmf-collection", ".sigmf"
+META, DATA, COLLECTION = ".sigmf-meta", ".sigmf-data", ".sigmf-collection"
 _COARSEST_STAMP_NS = 10**6
+_HEAD_BYTES = 4096
+# Keys of the spatial extension that say nothing of how to read the samples.
+_INERT = ("spatial:num_elements", "spatial:emitter_bearing")
 _Index = Annotated[int, Field(ge=0, lt=2**63)]
 
 
 class _Core(BaseModel):
-    model_config = ConfigDict(alias_generator=lambda name: f"core:{name}", allow_inf_nan=False)
+    model_config = ConfigDict(
+        alias_generator=lambda name: f"core:{name}", allow_inf_nan=False, extra="allow"
+    )
+
+    # Before version 1.0, a mapping of names to "optional" or a version.
+    extensions: Any = None
+
+    def unapplied(self) -> Iterator[str]:
+        """Notes on what this object says that is not acted on."""
+        required = []
+        if isinstance(self.extensions, dict):
+            required = [name for name, need in self.extensions.items() if need != "optional"]
+        elif isinstance(self.extensions, list):
+            declared = (each for each in self.extensions if isinstance(each, dict))
+            required = [
+                str(each.get("name")) for each in declared if not each.get("optional", True)
+            ]
+        for name in required:
+            if name != "spatial":
+                yield f"it requires the SigMF extension {name:.40}, which is not applied"
+        for key in self.model_extra or ():
+            if key.startswith("spatial:") and key not in _INERT:
+                yield f"its {key:.60} is not applied; the trial file's [array] is"
 
 
 class _Global(_Core):
@@ -37,6 +64,9 @@ class _Global(_Core):
     offset: _Index = 0
     trailing_bytes: _Index = 0
     dataset: str | None = None
+    metadata_only: bool = False
+    sha512: str | None = None
+    channel_index: int | None = Field(default=None, alias="spatial:channel_index")
 
 
 class _Capture(_Core):
@@ -45,11 +75,13 @@ class _Capture(_Core):
     header_bytes: _Index = 0
     frequency: float | None = None
     datetime: str | None = None
+    phase_offset: float | None = Field(default=None, alias="spatial:phase_offset")
 
 
 class _Metadata(BaseModel):
     about: _Global = Field(alias="global")
     captures: list[_Capture] = Field([], max_length=MAX_PARTS)
+    annotations: Any = None
 
 
 class _Streams(_Core):
@@ -60,32 +92,18 @@ class _Collection(BaseModel):
     collection: _Streams
 
 
-@dataclass(frozen=True)
-class _Part:
-    """A file, loose or inside an archive."""
-
-    source: Bytes
-    start: int
-    size: int
-
-    @classmethod
-    def whole(cls, file: SourceFile) -> "_Part":
-        return cls(file, 0, file.size)
-
-
 _Model = TypeVar("_Model", bound=BaseModel)
 
 
 def sniff(head: bytes) -> bool:
-    is_archive = head[257:262] == b"ustar"
-    return is_archive or head.removeprefix(b"\xef\xbb\xbf").lstrip()[:1] == b"{"
+    return head.removeprefix(b"\xef\xbb\xbf").lstrip()[:1] == b"{"
 
 
 def wanted_files(file: SourceFile) -> list[str]:
     """The names of the files that a metadata or collection file refers to."""
     if file.url.lower().endswith(COLLECTION):
-        return [name + META for name in _stream_names(_Part.whole(file))]
-    return [_data_name(file.basename, _parse(_Part.whole(file), _Metadata))]
+        return [name + META for name in _stream_names(Part.whole(file))]
+    return [_data_name(file.basename, _parse(Part.whole(file), _Metadata))]
 
 
 def tunings(source: Input) -> list[float | None]:
@@ -94,10 +112,11 @@ def tunings(source: Input) -> list[float | None]:
 
 
 def read(source: Input, hints: Hints) -> Contents:
-    parts = {file.basename: _Part.whole(file) for file in (source.file, *source.companions)}
+    parts = {file.basename: Part.whole(file) for file in (source.file, *source.companions)}
     main = source.file.basename
-    if source.file.head(262)[257:] == b"ustar":
-        parts = _unpack(source.file)
+    notes: list[str] = []
+    if is_archive(source.file.head(_HEAD_BYTES)):
+        parts = unpack(source.file)
         mains = [name for name in parts if name.endswith(COLLECTION)]
         mains = mains or [name for name in parts if name.endswith(META)]
         if len(mains) != 1:
@@ -105,21 +124,22 @@ def read(source: Input, hints: Hints) -> Contents:
         main = mains[0]
     if main.lower().endswith(COLLECTION):
         tracks = []
+        notes += _parse(parts[main], _Collection).collection.unapplied()
         for name in _stream_names(parts[main]):
             with blaming(name + META, Fault):
-                for track in _tracks(name + META, parts):
+                for track in _tracks(name + META, parts, hints, notes):
                     ids = [f"{name}.{n}" for n in range(track.n_channels)]
                     tracks.append(replace(track, ids=tuple(ids) if len(ids) > 1 else (name,)))
     else:
-        tracks = list(_tracks(main, parts))
+        tracks = list(_tracks(main, parts, hints, notes))
     if source.tuning is not None:
         tracks = [track for track in tracks if track.center_frequency == source.tuning]
     if not tracks:
         raise Fault("it holds no samples")
-    return Contents(tracks)
+    return Contents(tracks, list(dict.fromkeys(notes)))
 
 
-def _parse(part: _Part, model: type[_Model]) -> _Model:
+def _parse(part: Part, model: type[_Model]) -> _Model:
     if part.size > MAX_TEXT_BYTES:
         raise Fault(f"its metadata has {part.size} bytes; the limit is {MAX_TEXT_BYTES}")
     text = decode_text(part.source.read_at(part.start, part.size)).content
@@ -139,7 +159,7 @@ def _beside(name: object) -> str:
     return name
 
 
-def _stream_names(part: _Part) -> list[str]:
+def _stream_names(part: Part) -> list[str]:
     streams = _parse(part, _Collection).collection.streams
     names = [s.get("name") if isinstance(s, dict) else next(iter(s), None) for s in streams]
     if len(set(map(_beside, names))) < len(names):
@@ -151,25 +171,37 @@ def _data_name(meta_name: str, metadata: _Metadata) -> str:
     return _beside(metadata.about.dataset or os.path.splitext(meta_name)[0] + DATA)
 
 
-def _unpack(file: SourceFile) -> dict[str, _Part]:
-    with file.open() as stream:
-        try:
-            with tarfile.open(fileobj=stream, mode="r:") as archive:
-                members = [item for item in archive if item.isreg() and not item.issparse()]
-        except (tarfile.TarError, ValueError) as error:
-            raise Fault(f"damaged or cut short as a SigMF archive ({error})") from error
-    return {os.path.basename(m.name): _Part(file, m.offset_data, m.size) for m in members}
-
-
-def _find(name: str, parts: dict[str, _Part]) -> _Part:
+def _find(name: str, parts: dict[str, Part]) -> Part:
     for key in sorted(parts, key=name.__ne__):
         if key.casefold() == name.casefold():
             return parts[key]
     raise Fault(f"{name} is missing")
 
 
-def _tracks(meta_name: str, parts: dict[str, _Part]) -> Iterator[Track]:
+def _signs_of_a_cut(metadata: _Metadata, data: Part, end: int, verifies: bool) -> Iterator[str]:
+    """Nothing gives the number of samples, so a cut between two shows only in other ways."""
+    for mark in metadata.annotations if isinstance(metadata.annotations, list) else ():
+        span = [
+            mark.get(f"core:sample_{key}", 0) for key in ("start", "count") if type(mark) is dict
+        ]
+        if all(type(number) is int for number in span) and sum(span) > end:
+            yield "it may be cut short: its annotations go beyond its samples"
+    if verifies and metadata.about.sha512:
+        checksum = hashlib.sha512()
+        for offset in range(0, data.size, 2**23):
+            checksum.update(
+                data.source.read_at(data.start + offset, min(2**23, data.size - offset))
+            )
+        if checksum.hexdigest() != metadata.about.sha512.lower():
+            yield "it is cut short, damaged or edited: its samples do not match its core:sha512"
+
+
+def _tracks(
+    meta_name: str, parts: dict[str, Part], hints: Hints, notes: list[str]
+) -> Iterator[Track]:
     metadata = _parse(_find(meta_name, parts), _Metadata)
+    if metadata.about.metadata_only:
+        raise Fault("it is metadata only, without samples")
     about, data = metadata.about, _find(_data_name(meta_name, metadata), parts)
     captures = metadata.captures or [_Capture.model_validate({})]
     kind = SampleType.from_name(about.datatype)
@@ -183,6 +215,8 @@ def _tracks(meta_name: str, parts: dict[str, _Part]) -> Iterator[Track]:
         raise Fault("its captures are not in the order of their core:sample_start")
     if rest or starts[-1] > n_samples:
         raise Fault(f"cut short: {data.size} bytes of samples do not fill what its metadata says")
+    notes += _signs_of_a_cut(metadata, data, about.offset + n_samples, hints.verifies)
+    notes += [note for each in (about, *captures) for note in each.unapplied()]
     stamps = [re.search(r"[.,](\d+)", capture.datetime or "") for capture in captures]
     digits = max((len(stamp[1]) for stamp in stamps if stamp), default=0)
     resolution = min(max(SECOND // 10 ** min(digits, 9), 1000), _COARSEST_STAMP_NS)
@@ -196,8 +230,16 @@ def _tracks(meta_name: str, parts: dict[str, _Part]) -> Iterator[Track]:
             if lost < 0:
                 raise Fault(f"core:global_index goes backwards in capture {number}")
             offset += lost
+            if capture.datetime and start_ns is not None and about.sample_rate:
+                elapsed = (parse_time(capture.datetime) - start_ns) / SECOND
+                if abs(elapsed - offset / about.sample_rate) > 1:
+                    notes.append(
+                        "its core:datetime disagrees with core:global_index, which is used"
+                    )
         elif capture.datetime and (start_ns is not None or not number):
             start_ns, offset = parse_time(capture.datetime), 0
+        if capture.datetime and start_ns is None:
+            notes.append("its first capture has no core:datetime, so the later ones are not used")
         if capture.global_index is not None or index is None:
             index = capture.sample_start if capture.global_index is None else capture.global_index
         frequency = frequency if capture.frequency is None else capture.frequency
@@ -213,6 +255,10 @@ def _tracks(meta_name: str, parts: dict[str, _Part]) -> Iterator[Track]:
                 center_frequency=frequency if kind.is_complex else None,
                 start_ns=start_ns,
                 time_resolution_ns=resolution,
+                is_start_rough=len(captures) == 1 and not (start_ns or 0) % SECOND,
+                states_zone=states_zone(captures[0].datetime or ""),
                 offset=offset,
+                phase=capture.phase_offset or 0.0,
+                element=about.channel_index,
             )
         offset, index = offset + stop - start, index + stop - start

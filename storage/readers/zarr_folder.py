@@ -10,13 +10,13 @@ from typing import Any
 
 import numpy as np
 
-from doaflow.storage.faults import Fault, library_errors
-from doaflow.storage.limits import MAX_CHUNK_BYTES, MAX_TEXT_BYTES
-from doaflow.storage.readers.arrays import StoredArray
+from doaflow.storage.files.errors import Fault, library_errors
+from doaflow.storage.files.limits import MAX_CHUNK_BYTES, MAX_TEXT_BYTES
+from doaflow.storage.files.s3 import open_store
+from doaflow.storage.files.s3_faults import s3_errors
 from doaflow.storage.readers.base import Input
 from doaflow.storage.readers.cf import Variable, along, stored_arrays
-from doaflow.storage.s3 import open_bucket
-from doaflow.storage.source_files import s3_errors
+from doaflow.storage.readers.named_arrays import StoredArray
 
 # Codecs are named by the file, and some, such as pickle, run code.
 _SAFE_CODECS = {
@@ -30,7 +30,7 @@ def list_arrays(source: Input) -> list[StoredArray]:
     import zarr  # Slow to import, and few recordings need it.
 
     url = source.file.url
-    store = zarr.storage.ObjectStore(open_bucket(url), read_only=True) if "://" in url else url
+    store = zarr.storage.ObjectStore(open_store(url), read_only=True) if "://" in url else url
     files = {os.path.relpath(file.url, url): file for file in source.companions}
     variables = {}
     with library_errors("Zarr folder"):
@@ -58,7 +58,7 @@ def _check_codecs(document: dict[str, Any], path: str) -> None:
     ):
         name = codec if isinstance(codec, str) else codec.get("id") or codec.get("name")
         if str(name).removeprefix("numcodecs.") not in _SAFE_CODECS:
-            raise Fault(f"{path or 'the array'} uses the codec {name!r}, which is never run")
+            raise Fault(f"{path or 'the array'} uses the unsupported codec {name!r}")
         if isinstance(codec, dict):
             _check_codecs(codec.get("configuration", {}), path)
 
@@ -87,4 +87,7 @@ def _variable(url: str, path: str, array: Any, shared: dict[str, Any], n_written
         with library_errors("Zarr chunk"), s3_errors(url):
             return array[along(axis, start, stop)] if array.shape else np.array([array[()]])
 
-    return Variable(array.shape or (1,), array.dtype, read, attrs, dims)
+    notes = []
+    if n_written < n_chunks and math.prod(array.shape) > 1:
+        notes = ["some of its chunks are absent: they held only the fill value, or it is cut short"]
+    return Variable(array.shape or (1,), array.dtype, read, attrs, dims, notes)

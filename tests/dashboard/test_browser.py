@@ -12,7 +12,8 @@ import pytest
 from made_archives import RING, START, commit, commit_failure, make_results, mark_blocks
 from pipeline_kit import doaflow, flip_a_bit, stores
 
-from doaflow.storage.archive import Archive
+from doaflow.dashboard import report
+from doaflow.storage.archive.commits import Archive
 
 expect = pytest.importorskip("playwright.sync_api", reason="Playwright is not installed").expect
 pytestmark = pytest.mark.skipif(not browsing.CHROMIUM, reason="there is no chromium on PATH")
@@ -170,7 +171,7 @@ def test_the_dashboard_draws_and_filters(browser, archive):
         page.get_by_label("Direction").select_option(label="bearing")
         says(page, "each source is drawn at both bearings")
         for bearing in (350, 190):
-            assert brightness(page, at(120), bearing - 2) > brightness(page, at(120), 90) + 80
+            assert brightness(page, at(120), bearing - 4) > brightness(page, at(120), 90) + 80
     assert files_of(archive) == before
 
 
@@ -230,3 +231,67 @@ def test_a_report_draws_what_the_pipeline_wrote(browser, tmp_path):
                .flatMap((source) => [...source.data.azimuth])"""
         )
     assert {round(azimuth, 2) for azimuth in drawn} == azimuths != set()
+
+
+@pytest.fixture(scope="module")
+def located(tmp_path_factory):
+    """Two boats and three rings. Seen from the first, one boat passes north."""
+    folder, seconds = tmp_path_factory.mktemp("bay"), np.arange(40.0)[:, None]
+    boats = np.stack([[-100, 500] + seconds * [6, 0], [600, 300] + seconds * [0, -3]], axis=1)
+    for name, site in ((f"a{NASTY}", (0, 0)), ("b", (900, 0)), ("c", (400, 900))):
+        east, north = np.moveaxis(boats - site, -1, 0)
+        results = make_results(np.degrees(np.arctan2(north, east)) % 360, positions=RING)
+        results["explained"] = ("block", np.where(np.arange(40) == 30, 0.42, 0.97))
+        location = dict(zip("xy", site, strict=True))
+        commit(folder, name, mark_blocks(results, [30], "unexplained"), location=location)
+    return folder, boats
+
+
+def check_tracks_and_plan(page, folder, boats):
+    says(page, "2 tracks in view")
+    summary = doaflow("track", folder, "--summary", "--recording", "a*").out
+    ids = [row["track"] for row in csv.DictReader(io.StringIO(summary))]
+    assert page.evaluate("named('tracks').data.name") == ids
+    lines = page.evaluate("named('tracks').data.ys.map((ys) => [...ys])")
+    assert all(np.nanmax(abs(np.diff(line))) < 5 for line in lines)  # none streaks across
+    other = np.mean(lines[0][-9:-7])  # between two marks, on the track that is not picked
+    before = brightness(page, at(33), other)
+    page.get_by_text(ids[1]).click()
+    page.wait_for_function("named('tracks').selected.indices.join() == '1'")
+    page.evaluate("new Promise((done) => requestAnimationFrame(() => setTimeout(done, 100)))")
+    assert brightness(page, at(33), other) != before
+
+    says(page, "fixes from 3 arrays")
+    assert sorted(page.evaluate("[...named('arrays').data.x]")) == pytest.approx(
+        [0, 400, 900], abs=1e-9
+    )
+    fixes = np.array(page.evaluate("[[...named('fixes').data.x], [...named('fixes').data.y]]")).T
+    assert len(fixes) > 70
+    assert np.linalg.norm(fixes[:, None] - boats.reshape(-1, 2), axis=2).min(axis=1).max() < 15
+    page.mouse.move(*point(page, *fixes[30], "plan"))
+    says(page, "left the source")
+    says(page, "1 unexplained")
+    page.mouse.click(*point(page, at(30.5), 200))
+    says(page, "42% of the signal explained")
+    says(page, "unexplained: there is clear signal")
+    rays = page.evaluate("[...named('rays').data.angle]")
+    assert np.tan(rays) == pytest.approx(boats[30, :, 1] / boats[30, :, 0])
+
+
+@pytest.mark.slow
+def test_the_dashboard_draws_tracks_and_a_plan(browser, located):
+    with dashboard_page(browser, located[0]) as page:
+        check_tracks_and_plan(page, *located)
+        page.evaluate("named('window').end = named('window').start + 10_000")
+        page.wait_for_function("named('fixes').data.x.length < 25")
+        assert page.evaluate("named('tracks').selected.indices") == [1]
+        enter(page, "Recording", "b")
+        says(page, "no fixes: a fix needs arrays in two places")
+
+
+@pytest.mark.slow
+def test_the_report_draws_tracks_and_a_plan(browser, located, tmp_path, monkeypatch):
+    monkeypatch.setattr(report, "MOST_RECORDS", 1)
+    doaflow("report", located[0], "-o", tmp_path / "r.html")
+    with opened(browser, (tmp_path / "r.html").as_uri()) as page:
+        check_tracks_and_plan(page, *located)

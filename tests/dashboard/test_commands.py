@@ -10,7 +10,7 @@ from pipeline_kit import doaflow, flip_a_bit, stores
 
 from doaflow.dashboard import report, server
 from doaflow.dashboard.download import link_for
-from doaflow.storage.archive import Archive
+from doaflow.storage.archive.commits import Archive
 
 
 @pytest.fixture(scope="module")
@@ -36,6 +36,16 @@ def test_it_listens_on_loopback_and_answers_only_its_own_pages(served):
     for path in ("/", "/ws", link):
         assert client.get(path, headers={"Host": f"site.invalid:{port}"}).status_code == 403
         assert client.get(path, headers={"Origin": "http://site.invalid"}).status_code == 403
+
+
+@pytest.mark.slow
+def test_it_answers_to_the_names_that_it_is_given(served):
+    with dashboard(served[0], "--allow-host", "Field-Laptop") as process:
+        answers = [
+            httpx.get(process.url, headers={"Host": name}, trust_env=False, timeout=120).status_code
+            for name in ("field-laptop:5006", "localhost", "site.invalid")
+        ]
+    assert answers == [200, 200, 403]
 
 
 def test_the_download_is_the_export(served):

@@ -13,11 +13,11 @@ from doaflow.dashboard.marks import MOST_MARKS
 from doaflow.dashboard.picture import Picture, View
 from doaflow.dashboard.pooling import N_COLUMNS
 from doaflow.dashboard.timeline import Timeline
-from doaflow.estimators.geometry import SensorArray
-from doaflow.estimators.manifold import manifold_of
-from doaflow.estimators.waves import Waves
-from doaflow.storage.catalogue import Catalogue
-from doaflow.storage.selection import Selection
+from doaflow.estimators.model.manifold import manifold_of
+from doaflow.estimators.model.sensor_array import SensorArray
+from doaflow.estimators.model.waves import Waves
+from doaflow.storage.archive.catalogue import Catalogue
+from doaflow.storage.archive.selection import Selection
 
 ORIGIN = START.astype("int64") / 1e6
 NONE = np.nan

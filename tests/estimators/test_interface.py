@@ -133,7 +133,7 @@ def test_bad_data_are_named():
 
 def test_a_method_that_does_not_fit_names_those_that_do():
     with pytest.raises(ValueError, match=r"methods that fit: auto, .*music") as refusal:
-        estimate(np.ones((6, 20)), SensorArray.circular(6, 0.4), wavelength=1, method="gls")
+        estimate(np.ones((6, 20)), SensorArray.circular(6, 0.4), wavelength=1, method="emac")
     named = str(refusal.value).split("fit: ")[1].split(", ")
     assert named == [name for name, entry in METHODS.items() if "any geometry" in entry.supports]
 
@@ -153,6 +153,7 @@ def test_estimators_load_no_scheduler_store_or_general_solver():
     assert done.stdout.strip() == ""
 
 
+@pytest.mark.slow
 def test_a_given_source_that_noise_could_have_made_is_ambiguous():
     result = estimate(scene(blocks=200), LINE, wavelength=1, method="nls", n_sources=3)
     # A third source within a beam of a real one only splits it, which its error bar shows.

@@ -10,7 +10,7 @@ import soundfile
 from pipeline_kit import COMMAND, directions, doaflow, exported, run, write_recording, write_trial
 
 from doaflow.estimators import METHODS
-from doaflow.tasks import work
+from doaflow.tasks.planning import segments
 
 
 def test_help_imports_nothing_heavy():
@@ -31,6 +31,10 @@ def test_the_demo_finds_its_moving_sources(tmp_path):
     errors = dict(re.findall(r"(\w+): ([\d.]+) degrees RMS", reply.out))
     assert errors.keys() == {"auto", "gls"}
     assert all(float(error) < 1 for error in errors.values())
+    assert re.findall(r"t\w{9} +(\S+) +(\d+) ", reply.out) == [
+        ("12:00:00", "60"),
+        ("12:00:10", "40"),
+    ]
     assert reply.out.endswith(f"The report is {tmp_path / 'demo/report.html'}\n")
     assert "line_20240601_120040.wav" in (tmp_path / "demo/report.html").read_text()
     rows = exported(tmp_path / "demo/archive", "--method", "auto")
@@ -132,7 +136,7 @@ def test_inspect_and_init(tmp_path):
 
 
 def test_a_long_recording_warns_once_of_each_thing(trial, archive, monkeypatch):
-    monkeypatch.setattr(work, "SEGMENT_BLOCKS", 1)
+    monkeypatch.setattr(segments, "SEGMENT_BLOCKS", 1)
     samples = np.load(trial.parent / "a.npy")
     samples[-32:, 2] = 0
     np.save(trial.parent / "a.npy", samples)
@@ -140,3 +144,17 @@ def test_a_long_recording_warns_once_of_each_thing(trial, archive, monkeypatch):
     trial.write_text(trial.read_text().replace("wavelength = 1.0", "wavelength = 0.9"))
     said = run(trial, archive, "--method", "auto", "--method", "gls").err
     assert (said.count("can alias"), said.count("dead")) == (1, 1)
+
+
+def test_a_wrong_unit_is_told_once_and_first(tmp_path, archive):
+    for name in "abc":
+        noise = np.random.default_rng(ord(name)).normal(scale=0.1, size=(16_000, 4))
+        soundfile.write(tmp_path / f"{name}.wav", noise, 16_000)
+    (tmp_path / "trial.toml").write_text(
+        '[recordings]\nfiles = "*.wav"\n[array]\nspeed = 343\n'
+        "positions = [[50, 0], [0, 50], [-50, 0], [0, -50]]\n[analysis]\nband = [300, 6000]\n"
+    )
+    lines = run(tmp_path / "trial.toml", archive, expect=1).err.splitlines()
+    first, failure, _ = (line for line in lines if "compiling" not in line)
+    assert re.match("warning: neighbouring sensors are 70.7 m apart.*units", first)
+    assert re.match("failed: a.wav, b.wav, c.wav with auto: the search needs", failure)

@@ -16,8 +16,10 @@ from pipeline_kit import (
     write_trial,
 )
 
-from doaflow.storage.recording import Recording
-from doaflow.tasks import retry, stages, work
+from doaflow.storage.recordings.recording import Recording
+from doaflow.tasks import retry
+from doaflow.tasks.planning import segments
+from doaflow.tasks.stages import steps
 
 BOTH = {"a.npy": [60] * 3, "b.npy": [110] * 3}
 
@@ -54,7 +56,7 @@ def test_another_method_reuses_the_covariances_without_reading_the_files(
 ):
     run(trial, archive)
     before = stores(archive, "covariances")
-    monkeypatch.setattr(work, "open_recording", None)
+    monkeypatch.setattr(segments, "open_recording", None)
     run(trial, archive, "--method", "gls")
     assert stores(archive, "covariances") == before
     assert directions(archive, "--method", "gls") == BOTH
@@ -95,7 +97,7 @@ def test_segments_do_not_change_the_answer(tmp_path, monkeypatch, flags):
     trial = write_trial(tmp_path / "trial", analysis="overlap = 0.3")
     write_recording(trial.parent / "long.npy", 70, blocks=40)
     run(trial, tmp_path / "whole")
-    monkeypatch.setattr(work, "SEGMENT_BYTES", 9000)
+    monkeypatch.setattr(segments, "SEGMENT_BYTES", 9000)
     run(trial, tmp_path / "cut", *flags)
     assert len(stores(tmp_path / "cut", "results")) > 5
     whole, cut = exported(tmp_path / "whole"), exported(tmp_path / "cut")
@@ -110,7 +112,7 @@ def test_a_bad_recording_costs_no_other_and_waits_until_it_changes(trial, archiv
     assert directions(archive) == BOTH
     assert "cut.npy: " in doaflow("status", archive).out
     with monkeypatch.context() as patch:
-        patch.setattr(work, "open_recording", None)
+        patch.setattr(segments, "open_recording", None)
         assert "failed earlier: cut.npy: " in run(trial, archive, expect=1).err
     assert "failed: cut.npy: " in run(trial, archive, "--retry-failed", expect=1).err
     write_recording(bad, 90)
@@ -126,16 +128,16 @@ def test_a_file_that_goes_bad_keeps_its_last_good_results(trial, archive):
     assert directions(archive) == BOTH
 
 
-@pytest.mark.parametrize("segment_bytes", [work.SEGMENT_BYTES, 2000])
+@pytest.mark.parametrize("segment_bytes", [segments.SEGMENT_BYTES, 2000])
 def test_a_bug_in_one_method_spares_the_other_and_is_tried_again(
     trial, archive, monkeypatch, segment_bytes
 ):
-    real = stages.estimate_reduced
-    monkeypatch.setattr(work, "SEGMENT_BYTES", segment_bytes)
+    real = steps.estimate_reduced
+    monkeypatch.setattr(segments, "SEGMENT_BYTES", segment_bytes)
     both = ["--method", "gls", "--method", "auto"]
     with monkeypatch.context() as patch:
         patch.setattr(
-            stages, "estimate_reduced", lambda r, a: 1 / 0 if a.method == "gls" else real(r, a)
+            steps, "estimate_reduced", lambda r, a: 1 / 0 if a.method == "gls" else real(r, a)
         )
         assert (
             "a.npy with gls: unexpected ZeroDivisionError"
@@ -146,13 +148,13 @@ def test_a_bug_in_one_method_spares_the_other_and_is_tried_again(
     assert directions(archive, "--method", "gls") == BOTH
 
 
-@pytest.mark.parametrize("segment_bytes", [work.SEGMENT_BYTES, 2000])
+@pytest.mark.parametrize("segment_bytes", [segments.SEGMENT_BYTES, 2000])
 def test_io_errors_are_retried_within_a_run_and_then_by_the_next(
     tmp_path, archive, monkeypatch, segment_bytes
 ):
     trial = write_trial(tmp_path / "trial", {"a.npy": 60})
     monkeypatch.setattr(retry, "PAUSES_SECONDS", (0, 0, 0))
-    monkeypatch.setattr(work, "SEGMENT_BYTES", segment_bytes)
+    monkeypatch.setattr(segments, "SEGMENT_BYTES", segment_bytes)
     real, faults = Recording.read, [10**6]
 
     def flaky(self, start, stop):
@@ -200,7 +202,7 @@ def test_settle_holds_back_recent_files_but_not_those_with_a_wrong_clock(trial, 
 
 
 def test_a_file_that_changes_while_it_is_read_is_not_committed(trial, archive, monkeypatch):
-    real = stages.reduce_blocks
+    real = steps.reduce_blocks
 
     def disturbed(read, info, *others):
         if info.name == "a.npy":
@@ -208,7 +210,7 @@ def test_a_file_that_changes_while_it_is_read_is_not_committed(trial, archive, m
         return real(read, info, *others)
 
     with monkeypatch.context() as patch:
-        patch.setattr(stages, "reduce_blocks", disturbed)
+        patch.setattr(steps, "reduce_blocks", disturbed)
         assert "waiting for the next run: a.npy" in run(trial, archive).err
     assert directions(archive) == {"b.npy": [110] * 3}
     run(trial, archive)

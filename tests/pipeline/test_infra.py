@@ -26,7 +26,12 @@ def test_compose_publishes_on_loopback_and_holds_no_secret():
         for name, value in service["environment"].items():
             if any(word in name for word in ("PASSWORD", "SECRET", "TOKEN", "KEY")):
                 assert value is None or value.startswith("${POSTGRES_PASSWORD:?")
-    assert build_parser().parse_args(services["dashboard"]["command"][1:]).host == "0.0.0.0"
+    dashboard = build_parser().parse_args(services["dashboard"]["command"][1:])
+    assert (dashboard.host, dashboard.allow_host) == ("0.0.0.0", ["localhost"])
+    vacuumed = services["prefect-server"]["environment"][
+        "PREFECT_SERVER_SERVICES_DB_VACUUM_ENABLED"
+    ]
+    assert "flow_runs" in vacuumed
 
 
 @pytest.fixture

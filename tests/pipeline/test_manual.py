@@ -52,6 +52,13 @@ def test_the_tutorial_and_reading_its_archive(tmp_path, processes, monkeypatch):
     assert "roadside" in (tmp_path / "report.html").read_text()
 
 
+@pytest.mark.slow
+def test_from_a_calibration_walk_to_corrected_results(tmp_path, processes, monkeypatch):
+    shutil.copytree(ROOT / "examples", tmp_path / "examples")
+    monkeypatch.chdir(tmp_path)
+    follow(DOCS / "calibration.md", processes)
+
+
 def test_the_readme_on_a_users_own_data(tmp_path, processes):
     (tmp_path / "recordings").mkdir()
     samples = sound(np.random.default_rng(0), line(4), [70], 2 * RATE)
@@ -61,7 +68,9 @@ def test_the_readme_on_a_users_own_data(tmp_path, processes):
     assert directions(tmp_path / "archive") == {"recordings/take.wav": [70, 70]}
 
 
-@pytest.mark.parametrize("name", ["conventions", "python", "methods-grid", "methods-gridless"])
+@pytest.mark.parametrize(
+    "name", ["conventions", "python", "tracks", "methods-grid", "methods-gridless"]
+)
 def test_python_examples(name, processes):
     follow(DOCS / f"{name}.md", processes)
 

@@ -9,9 +9,9 @@ import xarray as xr
 from pipeline_kit import doaflow, exported, run, stores, write_recording, write_trial
 
 from doaflow.storage import DoaflowError, open_results
-from doaflow.storage.catalogue import Catalogue
-from doaflow.storage.objects import FolderObjects
-from doaflow.tasks import work
+from doaflow.storage.archive.catalogue import Catalogue
+from doaflow.storage.archive.objects import FolderObjects
+from doaflow.tasks.planning import segments
 
 LABELS = 'site = "=1+1"\ndepth = -3.5\nstatus = "towed"\nnote = "a, \\"b\\"\\nc"'
 
@@ -26,7 +26,7 @@ def folder(tmp_path_factory):
     np.save(folder / "20240602.npy", two[0] + 0.3 * two[1])
     np.save(folder / "20240603.npy", 0 * two[0])
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(work, "SEGMENT_BLOCKS", 4)
+        patch.setattr(segments, "SEGMENT_BLOCKS", 4)
         run(trial, folder / "archive")
     return folder
 
@@ -43,6 +43,7 @@ def test_open_results_joins_what_plain_xarray_finds_in_the_stores(archive):
     found = open_results(archive)
     assert (len(parts), found.sizes["block"], found.sizes["source"]) == (5, 16, 2)
     extra = ["recording", "method", "analysis", "site", "depth", "label_status", "note"]
+    extra += ["block_number", "array_key"]
     xr.testing.assert_equal(found.drop_vars(extra), expected)
     assert found["azimuth"].attrs["units"] == "degree"
     assert found["recording"].values.tolist()[9:11] == ["20240601.npy", "20240602.npy"]

@@ -2,6 +2,11 @@
 
 import logging
 import os
+import socket
+import threading
+import time
+from http.client import HTTPConnection
+from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
 import boto3
 import pytest
@@ -9,7 +14,10 @@ from moto.server import ThreadedMotoServer
 from pipeline_kit import directions, doaflow, exported, reanalyze, run, write_recording, write_trial
 
 from doaflow.storage import open_results
-from doaflow.storage.objects import open_objects
+from doaflow.storage.archive.objects import open_objects
+from doaflow.storage.files import s3 as requests
+from doaflow.storage.files.listing import expand
+from doaflow.tasks import retry
 
 SECRET = "not-a-real-secret"
 
@@ -87,3 +95,107 @@ def test_unusable_buckets(s3, trial, monkeypatch):
     assert "s3://absent/archive" in run(trial, "s3://absent/archive", expect=2).err
     assert "only folders and s3://" in run(trial, "ftp://127.0.0.1/archive", expect=2).err
     assert SECRET not in run(trial, f"s3://dummy:{SECRET}@trials/archive", expect=2).err
+
+
+@pytest.fixture
+def gate(s3, endpoint, monkeypatch):
+    """Stands before the mock. `gate.rule(request)` may answer instead, with (status, code)."""
+
+    class Handler(BaseHTTPRequestHandler):
+        def relay(self):
+            body = self.rfile.read(int(self.headers.get("Content-Length", 0)))
+            if ruling := server.rule(self):
+                status, headers = ruling[0], []
+                answer = (
+                    f'<?xml version="1.0"?>\n<Error><Code>{ruling[1]}</Code><Message>As stated.'
+                    f"</Message><Token-0>{SECRET}</Token-0></Error>"
+                ).encode()
+            else:
+                connection = HTTPConnection(endpoint.removeprefix("http://"))
+                connection.request(self.command, self.path, body, dict(self.headers))
+                reply = connection.getresponse()
+                status, headers, answer = reply.status, reply.getheaders(), reply.read()
+            self.send_response_only(status)
+            for header in headers or [("Content-Length", len(answer))]:
+                self.send_header(*header)
+            self.end_headers()
+            self.wfile.write(b"" if self.command == "HEAD" else answer)
+
+        do_GET = do_HEAD = do_PUT = do_POST = do_DELETE = relay
+
+    with ThreadingHTTPServer(("127.0.0.1", 0), Handler) as server:
+        threading.Thread(target=server.serve_forever, args=[0.01], daemon=True).start()
+        monkeypatch.setenv("AWS_ENDPOINT_URL", f"http://127.0.0.1:{server.server_port}")
+        monkeypatch.setattr(retry, "PAUSES_SECONDS", ())
+        yield server
+        server.shutdown()
+
+
+@pytest.mark.parametrize("odd", [[], ["logs//x.txt", "/b.npy", "./x", "x\t"]])
+def test_folder_markers_and_odd_keys_among_recordings(s3, tmp_path, odd):
+    top = f"marked{len(odd)}"
+    for key in ("", "empty/", "june/", "june_$folder$", "nothing.npy", "june/a #1.npy", *odd):
+        body = key.encode() if key.endswith(("1.npy", "b.npy")) else b""
+        s3.put_object(Bucket="trials", Key=f"{top}/{key}", Body=body)
+    found = {
+        url.removeprefix(f"s3://trials/{top}/"): file.read_all(99)
+        for url, (file,) in expand(f"s3://trials/{top}/**", tmp_path).items()
+    }
+    expected = {"nothing.npy": b"", "june/a #1.npy": b"june/a #1.npy"}
+    assert found == expected | {key: key.encode() * key.endswith("npy") for key in odd}
+
+
+def test_folder_markers_and_odd_keys_in_an_archive(s3, trial):
+    archive = "s3://trials/console"
+    s3.put_object(Bucket="trials", Key="console/", Body=b"")
+    (trial.parent / "b.npy").unlink()
+    run(trial, archive)
+    for key in ("results/", "commits/recordings/", "results//stray"):
+        s3.put_object(Bucket="trials", Key=f"console/{key}", Body=b"")
+    write_recording(trial.parent / "a.npy", 40)
+    run(trial, archive)
+    assert "in 3 superseded stores" in doaflow("clean", archive, "--superseded").out
+    assert directions(archive) == {"a.npy": [40] * 3}
+    assert "cannot have //" in run(trial, "s3://trials/a//b", expect=2).err
+
+
+def test_a_file_named_in_full_needs_no_listing(s3, gate, tmp_path, archive):
+    s3.upload_file(write_recording(tmp_path / "a.npy", 60), "trials", "named/a.npy")
+    gate.rule = lambda request: "list-type" in request.path and (403, "AccessDenied")
+    run(write_trial(tmp_path, files="s3://trials/named/a.npy"), archive)
+    assert directions(archive) == {"s3://trials/named/a.npy": [60] * 3}
+    said = run(write_trial(tmp_path, files="s3://trials/named/*.npy"), archive, expect=2).err
+    assert "access denied" in said
+
+
+def test_a_conflict_is_tried_again_and_is_no_rival(gate):
+    answers = [None, *[(409, "ConditionalRequestConflict")] * 2]
+    gate.rule = lambda request: request.command == "PUT" and answers.pop()
+    objects = open_objects("s3://trials/conflict")
+    assert objects.create("record", b"mine")
+    assert (objects.get("record"), answers) == (b"mine", [])
+
+
+@pytest.mark.parametrize(
+    "ruling", [(400, "ExpiredToken"), (403, "RequestTimeTooSkewed"), (400, "Other")]
+)
+def test_an_error_keeps_the_stated_cause_and_no_more(gate, trial, tmp_path, ruling):
+    gate.rule = lambda request: ruling
+    remote = write_trial(tmp_path, files="s3://trials/raw/a.npy")
+    for reply in (run(trial, "s3://trials/x", expect=2), run(remote, tmp_path / "x", expect=2)):
+        (line,) = reply.err.splitlines()
+        assert f"{ruling[1]}: As stated." in line
+        assert SECRET not in line
+
+
+def test_a_closed_port_is_named_as_the_cause(s3, monkeypatch):
+    with socket.socket() as unheard:
+        unheard.bind(("127.0.0.1", 0))
+        monkeypatch.setenv("AWS_ENDPOINT_URL", f"http://127.0.0.1:{unheard.getsockname()[1]}")
+        assert "connection was refused" in doaflow("status", "s3://trials/x", expect=2).err
+
+
+def test_a_large_upload_outlasts_the_patience_for_a_silent_server(gate, monkeypatch):
+    monkeypatch.setitem(requests._TIMEOUTS, "read_timeout", "100ms")
+    gate.rule = lambda request: time.sleep(0.3)
+    assert open_objects("s3://trials/slow").create("large", bytes(10**6))

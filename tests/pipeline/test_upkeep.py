@@ -1,5 +1,7 @@
 """Damage, repair, abandoned attempts and format versions."""
 
+import errno
+import os
 import shutil
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
@@ -7,13 +9,24 @@ from threading import Barrier
 
 import pytest
 import xarray as xr
-from pipeline_kit import directions, doaflow, exported, flip_a_bit, reanalyze, run, stores
+from pipeline_kit import (
+    directions,
+    doaflow,
+    exported,
+    flip_a_bit,
+    reanalyze,
+    run,
+    stores,
+    write_recording,
+    write_trial,
+)
 
 from doaflow.storage import open_results
-from doaflow.storage.archive import Archive, Draft
-from doaflow.storage.catalogue import Catalogue
-from doaflow.storage.store import Store, encode_dataset
-from doaflow.storage.upkeep import clean
+from doaflow.storage.archive.catalogue import Catalogue
+from doaflow.storage.archive.commits import Archive, Draft
+from doaflow.storage.archive.objects import FolderObjects
+from doaflow.storage.archive.store import Store, encode_dataset
+from doaflow.storage.archive.upkeep import clean
 
 FORMAT_1 = Path(__file__).parent / "format-1.zip"
 
@@ -135,3 +148,39 @@ def test_an_archive_of_format_1_still_opens(archive):
     assert results["spectrum"].idxmax("angle").values == pytest.approx([60] * 3 + [110] * 2, abs=2)
     reanalyze(archive, "--method", "gls")
     assert directions(archive, "--method", "gls") == directions(archive, "--method", "auto")
+
+
+@pytest.mark.parametrize("number", [errno.EEXIST, errno.EIO, errno.ENOENT])
+def test_links_that_are_made_but_answered_with_an_error_lose_nothing(
+    trial, archive, monkeypatch, number
+):
+    real = os.link
+
+    def answer_lost(draft, path):
+        real(draft, path)
+        raise OSError(number, os.strerror(number), draft)
+
+    monkeypatch.setattr(os, "link", answer_lost)
+    run(trial, archive)
+    assert "6 stores and 8 records checked: all intact" in doaflow("verify", archive).out
+
+
+def test_a_writer_that_is_wrongly_told_it_lost_keeps_its_store(archive, monkeypatch):
+    opened, real = Archive.open(archive, create=True), FolderObjects.create
+    monkeypatch.setattr(FolderObjects, "create", lambda *arguments: not real(*arguments))
+    segment = opened.commit_once("results", "ab", lambda: draft(1))
+    assert opened.store(segment).read_array("value") == 1
+
+
+def test_a_run_on_an_archive_of_format_1_keeps_its_samples(archive, tmp_path):
+    """The files have the bytes that it was made from, but another folder and other times."""
+    shutil.unpack_archive(FORMAT_1, archive)
+    keys = {"recordings": 'name_pattern = "%Y%m%d"', "labels": 'site = "harbour"'}
+    trial = write_trial(tmp_path / "trial", {"20240601.npy": 60}, **keys)
+    write_recording(trial.parent / "20240602.npy", 110, blocks=2)
+    before = stores(archive, "samples")
+    run(trial, archive, "--method", "bartlett")
+    assert stores(archive, "samples") == before
+    assert directions(archive, "--method", "bartlett") == directions(archive, "--method", "auto")
+    doaflow("clean", archive, "--superseded")
+    doaflow("verify", archive)

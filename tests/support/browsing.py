@@ -35,10 +35,10 @@ def new_page(browser):
 
 
 @contextmanager
-def dashboard(archive):
+def dashboard(archive, *words):
     """The process, with its `url`. Once it has ended, `complaints` is the rest of its stderr."""
     command = [sys.executable, "-m", "doaflow.cli.main", "dashboard", str(archive), "--port", "0"]
-    with subprocess.Popen(command, stderr=subprocess.PIPE, text=True) as process:
+    with subprocess.Popen([*command, *words], stderr=subprocess.PIPE, text=True) as process:
         try:
             line = process.stderr.readline()
             address = re.search(r"http://\S+", line)

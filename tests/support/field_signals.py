@@ -8,12 +8,12 @@ from pathlib import Path
 
 import numpy as np
 
-from doaflow.storage.discovery import find_recordings
-from doaflow.storage.geometry import Geometry
-from doaflow.storage.recording import RecordingInfo, open_recording
-from doaflow.storage.trial import Trial, load_trial
-from doaflow.tasks.estimate import estimate_reduced
-from doaflow.tasks.spectra import plan_blocks, reduce_blocks
+from doaflow.storage.recordings.discovery import find_recordings
+from doaflow.storage.recordings.recording import RecordingInfo, open_recording
+from doaflow.storage.trial.positions import Geometry
+from doaflow.storage.trial.trial_file import Trial, load_trial
+from doaflow.tasks.reduce.covariances import plan_blocks, reduce_blocks
+from doaflow.tasks.stages.estimate import estimate_reduced
 
 SPEED = 343.0
 RATE = 8000

@@ -5,12 +5,12 @@ from scipy.optimize import linear_sum_assignment
 
 from doaflow.estimators import METHODS, SensorArray, estimate, simulate
 from doaflow.estimators.chain import pose
-from doaflow.estimators.manifold import manifold_of
-from doaflow.estimators.ongrid.blocks import Block
-from doaflow.estimators.ongrid.dictionary import dictionary_of
-from doaflow.estimators.reduction import reduce_snapshots
+from doaflow.estimators.fitting.dictionary import dictionary_of
+from doaflow.estimators.model.manifold import manifold_of
+from doaflow.estimators.model.reduction import reduce_snapshots
+from doaflow.estimators.model.waves import Waves
+from doaflow.estimators.ongrid.per_block import Block
 from doaflow.estimators.settings import Settings
-from doaflow.estimators.waves import Waves
 
 LINE = SensorArray.uniform(12, 0.5)
 RING = SensorArray.circular(12, 0.85)

@@ -3,11 +3,12 @@
 import numpy as np
 import xarray as xr
 
-from doaflow.storage.archive import Archive, Draft
-from doaflow.storage.blocks import summarise
-from doaflow.storage.journal import digest
-from doaflow.storage.records import Failure, Result, commit_entry
-from doaflow.storage.store import encode_dataset
+from doaflow.storage.archive.commits import Archive, Draft
+from doaflow.storage.archive.history import History, commit_entry
+from doaflow.storage.archive.joined_results import summarise
+from doaflow.storage.archive.journal import digest
+from doaflow.storage.archive.records import Failure, Result
+from doaflow.storage.archive.store import encode_dataset
 
 START = np.datetime64("2024-06-01T00:00:00", "ns")
 LINE = np.outer(0.1 * np.arange(6), [1, 0, 0])
@@ -75,9 +76,9 @@ def make_results(azimuths, snr=10.0, *, start=START, first=0, positions=LINE, he
 
 
 def mark_blocks(dataset, blocks, status):
-    """Give blocks a status. Only an ambiguous one keeps its directions."""
+    """Give blocks a status. Only a doubtful one keeps its directions."""
     dataset["status"].values[blocks] = status
-    if status != "ambiguous":
+    if status not in ("ambiguous", "unexplained"):
         dataset["n_sources"].values[blocks] = 0
         for variable in dataset.data_vars.values():
             if variable.ndim == 2 and variable.dtype.kind == "f" and "block" in variable.dims:
@@ -85,7 +86,7 @@ def mark_blocks(dataset, blocks, status):
     return dataset
 
 
-def commit(folder, recording, *datasets, method="auto", labels=None, **settings):
+def commit(folder, recording, *datasets, method="auto", labels=None, location=None, **settings):
     """Archive a recording's results, a store for each dataset."""
     archive = Archive.open(folder, create=True)
     analysis = f"{method}-{digest(settings)[:12]}"
@@ -101,6 +102,7 @@ def commit(folder, recording, *datasets, method="auto", labels=None, **settings)
         origin="made",
         files=[{"name": recording}],
         labels=labels or {},
+        location=location,
         analysis=analysis,
         method=method,
         settings={"block_seconds": 1.0, "overlap": 0.0, "n_sources": None} | settings,
@@ -110,9 +112,10 @@ def commit(folder, recording, *datasets, method="auto", labels=None, **settings)
         covariances=[],
         results=segments,
     )
-    commit_entry(archive, result)
+    commit_entry(archive, History(digest(recording)), result)
     return analysis
 
 
 def commit_failure(folder, recording, reason):
-    commit_entry(Archive.open(folder, create=True), Failure(recording, None, reason, "made", True))
+    failure = Failure(recording, None, reason, "made", True)
+    commit_entry(Archive.open(folder, create=True), History(digest(recording)), failure)

@@ -8,6 +8,7 @@ LINE = SensorArray.uniform(12, 0.5)
 SCATTERED = SensorArray(np.random.default_rng(0).uniform(0, 2, (9, 2)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("array", "truth", "snr_db", "length", "model"),
     [
@@ -57,6 +58,7 @@ def test_coherent_sources_are_resolved(array, truth):
     assert np.abs(errors).max() < 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "array", [LINE, SensorArray.uniform(9, 0.25), SensorArray.circular(8, 0.6)]
 )
@@ -72,6 +74,7 @@ def test_calibration_errors_add_no_sources_and_widen_the_error_bars(array):
     assert np.mean(np.abs(errors) < 2 * deviations) > 0.8
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("array", "length"), [(LINE, 1), (LINE, 5), (LINE, 100), (SensorArray.circular(5, 0.4), 40)]
 )
@@ -92,6 +95,7 @@ def test_uneven_noise_is_no_source_and_hides_none():
     assert np.abs(errors).max() < 1.5
 
 
+@pytest.mark.slow
 def test_a_coherent_field_that_is_no_plane_wave_gets_no_bearing():
     rng = np.random.default_rng(6)
     scrambled = np.exp(2j * np.pi * rng.random((100, 12, 1))) * gaussian(rng, 100, 1, 200)

@@ -48,6 +48,7 @@ def test_low_bins_settle_the_aliases_of_high_ones():
     assert (result["status"] == "ok").all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("array", [LINE, SensorArray.circular(6, 0.06)])
 def test_diffuse_noise_is_no_source_and_pulls_none_aside(array):
     rng = np.random.default_rng(3)
@@ -76,6 +77,7 @@ def test_empty_bins_do_no_harm():
     assert np.abs(errors).max() < 0.5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("azimuths", "noise"), [([200], 0.01), ([200], 0.1), ([], 1.0)])
 def test_bins_of_a_hann_window_raise_no_false_source(azimuths, noise):
     positions, size, frames, blocks = circle(8), 128, 60, 40

@@ -21,6 +21,7 @@ def azimuths_of(roots):
     return np.sort(np.degrees(np.arccos(np.angle(roots) / np.pi)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["bartlett", "capon", "music"])
 def test_spectra_and_peaks_follow_the_textbook_formulas(method):
     data = snapshots(THREE, 0, blocks=1)[0]

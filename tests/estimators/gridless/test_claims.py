@@ -13,10 +13,10 @@ from doaflow.estimators.gridless.newton import solve_newton
 from doaflow.estimators.gridless.program import Program
 from doaflow.estimators.gridless.ram import reweight
 from doaflow.estimators.gridless.reference import solve_cvxpy
-from doaflow.estimators.manifold import manifold_of
-from doaflow.estimators.reduction import reduce_snapshots
+from doaflow.estimators.model.manifold import manifold_of
+from doaflow.estimators.model.reduction import reduce_snapshots
+from doaflow.estimators.model.waves import Waves
 from doaflow.estimators.settings import Settings
-from doaflow.estimators.waves import Waves
 
 REDUNDANCY = [0, 1, 2, 6, 10, 13]
 CROWD = [37.0, 55.0, 70.0, 83.0, 97.0, 110.0, 125.0, 143.0]

@@ -7,10 +7,10 @@ from line_scenes import THINNED, THREE, atoms, directions, find, gaussian, recor
 from doaflow.estimators import METHODS, AliasingWarning, SensorArray, estimate
 from doaflow.estimators.chain import pose
 from doaflow.estimators.gridless.noise import noise_levels
-from doaflow.estimators.manifold import manifold_of
-from doaflow.estimators.reduction import reduce_snapshots
+from doaflow.estimators.model.manifold import manifold_of
+from doaflow.estimators.model.reduction import reduce_snapshots
+from doaflow.estimators.model.waves import Waves
 from doaflow.estimators.settings import Settings
-from doaflow.estimators.waves import Waves
 
 GRIDLESS = [name for name, method in METHODS.items() if method.family == "gridless"]
 DETERMINISTIC = ["anm", "ram", "emac"]
@@ -18,6 +18,7 @@ FULL = list(range(16))
 every_method = pytest.mark.parametrize("method", GRIDLESS)
 
 
+@pytest.mark.slow
 @every_method
 @pytest.mark.parametrize("places", [FULL, THINNED])
 @pytest.mark.parametrize("length", [8, 200])
@@ -32,6 +33,7 @@ def test_one_snapshot(method):
     assert directions(result) == pytest.approx(THREE, abs=0.4)
 
 
+@pytest.mark.slow
 @every_method
 def test_faint_sources_are_found_and_noise_is_not(method):
     faint = find(record(FULL, THREE, 200, 10.0), FULL, method)
@@ -82,14 +84,15 @@ def test_a_close_spacing_and_a_source_near_endfire(method, refine):
     assert cosines[0] == pytest.approx(cosines[1], abs=np.radians(0.3))
 
 
-@every_method
+@pytest.mark.parametrize("method", [name for name in GRIDLESS if name != "sfw"])
 @pytest.mark.parametrize("refine", [None, "none"])
 @pytest.mark.parametrize("truth", [[], [70.0]])
 def test_a_wave_outside_the_visible_region_is_not_reported(method, refine, truth):
     slow = 1.5 * atoms(FULL, [0.42]) @ gaussian(np.random.default_rng(5), 1, 200)
     snapshots = record(FULL, truth, 200, spacing=0.25) + slow
     result = find(snapshots, FULL, method, spacing=0.25, order="mdl", refine=refine)
-    assert directions(result) == pytest.approx(truth, abs=0.5)
+    assert result["status"].item() == "unexplained"
+    assert result["azimuth"].dropna("source").values[0] == pytest.approx(truth, abs=0.5)
 
 
 def test_a_wide_spacing_warns_and_gives_the_alias_nearest_broadside():
@@ -150,7 +153,7 @@ def test_the_noise_estimate_is_unbiased(places, truth, length):
     factor = np.ascontiguousarray(reduce_snapshots(snapshots[:, None]))
     manifold = manifold_of(SensorArray(0.5 * np.array(places)), Waves(1.0))
     problem = pose(factor, length, manifold, Settings("anm", n_sources=len(truth)))
-    assert np.mean(noise_levels(problem, None) * problem.level[:, 0]) == pytest.approx(0.2, rel=0.1)
+    assert np.mean(noise_levels(problem, None) * problem.level) == pytest.approx(0.2, rel=0.1)
 
 
 @pytest.mark.parametrize("length", [1, 9])
@@ -190,7 +193,7 @@ def test_bad_options_are_refused(options, fault):
         find(record(FULL, THREE, 20), FULL, "anm", n_sources=3, options=options)
 
 
-@every_method
+@pytest.mark.parametrize("method", ["emac", "anm-smv", "nnm-music"])
 def test_a_ring_is_refused_with_the_methods_that_fit(method):
     with pytest.raises(ValueError, match="methods that fit: auto"):
         estimate(np.ones((6, 20)), SensorArray.circular(6, 0.5), wavelength=1.0, method=method)

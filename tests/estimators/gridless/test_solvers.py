@@ -36,6 +36,7 @@ def test_gls_with_noise_per_sensor_reaches_cvxpy(places, length):
     assert_reaches_cvxpy("gls", {"noise": "per-sensor"}, places, length)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("solver", ["newton", "admm"])
 @pytest.mark.parametrize("form", FORMS)
 @pytest.mark.parametrize(("places", "length"), [(FULL, 1), (FULL, 50), (SPARSE, 3)])
@@ -50,12 +51,14 @@ def test_weighted_anm_reaches_cvxpy(length, weight, solver):
     assert_reaches_cvxpy("anm", {"weight": weight, "solver": solver}, SPARSE, length)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", FORMS)
 @pytest.mark.parametrize(("places", "length"), [(FULL, 1), (FULL, 50), (SPARSE, 3)])
 def test_emac_reaches_cvxpy(places, length, form):
     assert_reaches_cvxpy("emac", form, places, length)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("places", [FULL, [0, 1, 2, 3, 9]])
 @pytest.mark.parametrize(
     ("method", "options"), [("ram", {"steps": 3}), ("anm-smv", {}), ("nnm-music", {})]
@@ -78,6 +81,7 @@ def test_one_atom_shrinks_as_in_closed_form(solve, noise, amplitude, optimum):
     np.testing.assert_allclose(fit.matrix[0], amplitude * atom @ atom.conj().T, atol=2e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(6))
 def test_newton_converges_on_random_programs(seed):
     rng = np.random.default_rng(seed)

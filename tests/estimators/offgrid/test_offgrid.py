@@ -13,7 +13,7 @@ from doaflow.estimators.offgrid import (
     stls,
 )
 from doaflow.estimators.offgrid.offsets import fixed_anchors, free_anchors
-from doaflow.estimators.ongrid.blocks import rows_at
+from doaflow.estimators.ongrid.per_block import rows_at
 
 ALTERNATING = [stls, perturbed_bpdn, ogsbi, dynamic_l1, dynamic_logsum, dynamic_sbl]
 

@@ -6,8 +6,9 @@ import pytest
 from grid_scenes import BAND, band_snapshots, plane_waves, run, snapshots
 from scipy.optimize import lsq_linear
 
-from doaflow.estimators import SensorArray, estimate
-from doaflow.estimators.ongrid.quadratic import bounded_step
+from doaflow.estimators import SensorArray, estimate, estimate_from_covariance
+from doaflow.estimators.ongrid.newton import minimise
+from doaflow.estimators.ongrid.quadratic import bounded_step, rough_step
 
 SMALL = SensorArray.uniform(6, 0.5)
 RING = SensorArray.circular(6, 0.45)
@@ -32,6 +33,7 @@ def assert_same_optimum(native, conic):
     np.testing.assert_allclose(np.sort(native.azimuth), np.sort(conic.azimuth), atol=0.3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("array", [SMALL, RING], ids=["line", "ring"])
 @pytest.mark.parametrize(("method", "options"), CONVEX, ids=str)
 def test_fast_solvers_reach_the_objective_of_cvxpy(method, options, array):
@@ -42,6 +44,7 @@ def test_fast_solvers_reach_the_objective_of_cvxpy(method, options, array):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("method", "options"),
     [("l21", {}), ("spice", {}), ("spice", {"noise": "per-sensor"}), ("joint-sparse", {})],
@@ -112,7 +115,7 @@ def test_a_constraint_that_the_grid_cannot_meet_gives_no_directions(method, opti
 @pytest.mark.parametrize(("method", "options"), [("l21", f) for f in FORMS[:2]], ids=str)
 def test_regularisation_beyond_the_data_leaves_no_source(method, options):
     result = run(snapshots(TWO, blocks=1), method, 2, regularisation=100.0, **options)
-    assert (result.status.item(), result.n_sources.item()) == ("ok", 0)
+    assert (result.status.item(), result.n_sources.item()) == ("unexplained", 0)
 
 
 @pytest.mark.parametrize("seed", range(20))
@@ -123,3 +126,41 @@ def test_bounded_step_agrees_with_scipy(seed):
     expected = lsq_linear(matrix, target, (lower, upper), method="bvls").x
     found = bounded_step(matrix.T @ matrix, -matrix.T @ target, lower, upper)
     np.testing.assert_allclose(found, expected, atol=1e-7)
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_rough_step_reaches_the_minimum_of_a_well_conditioned_program(seed):
+    generator = np.random.default_rng(seed)
+    matrix, target = generator.standard_normal((60, 12)), 3 * generator.standard_normal(60)
+    lower = -generator.choice([0, 0.3, 5], 12)
+    expected = lsq_linear(matrix, target, (lower, np.inf), method="bvls").x
+    found = rough_step(matrix.T @ matrix, -matrix.T @ target, lower)
+    np.testing.assert_allclose(found, expected, atol=1e-7)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("method", ["spice", "likes"])
+def test_a_source_is_found_in_a_sky_that_keeps_hundreds_of_weights_at_work(method, monkeypatch):
+    solved = []
+
+    def watched(program, *rest):
+        solved.append((program, minimise(program, *rest)))
+        return solved[-1][1]
+
+    monkeypatch.setattr("doaflow.estimators.ongrid.covariance.minimise", watched)
+    generator = np.random.default_rng(0)
+    places = generator.uniform(-4, 4, (32, 2))
+    radii, angles = np.sqrt(generator.random(3000)), 2 * np.pi * generator.random(3000)
+    radii[0], angles[0] = np.cos(np.radians(50)), np.radians(70)
+    sky = np.exp(2j * np.pi * places @ (radii * [np.cos(angles), np.sin(angles)]))
+    covariance = (sky * np.r_[1000, generator.random(2999)]) @ sky.conj().T + 100 * np.eye(32)
+    request = {"wavelength": 1, "elevation": True, "n_sources": 1, "method": method}
+    result = estimate_from_covariance(covariance, SensorArray(places), n_snapshots=10**5, **request)
+    program, best = solved[-1]
+    assert np.count_nonzero(best.x) > 500
+    # At the optimum, no atom gains more than it costs.
+    atoms, data = program.atoms[0].T, program.data[0]
+    dual = np.linalg.solve((atoms * best.x[:-1]) @ atoms.conj().T + best.x[-1] * np.eye(32), data)
+    assert (np.sum(np.abs(atoms.conj().T @ dual) ** 2, axis=1) < 1.003 * program.costs[:-1]).all()
+    assert result["status"].item() != "not_converged"
+    np.testing.assert_allclose([result.azimuth.item(), result.elevation.item()], [70, 50], atol=1)

@@ -2,12 +2,12 @@ import numpy as np
 import pytest
 from grid_scenes import block_and_dictionary, plane_waves, run, snapshots
 
+from doaflow.estimators.fitting.reweighted_step import reweighted_step
 from doaflow.estimators.ongrid.covariance import CovarianceModel
 from doaflow.estimators.ongrid.focuss import focuss_update
 from doaflow.estimators.ongrid.likes import likes_update
 from doaflow.estimators.ongrid.sbl import sbl_update
 from doaflow.estimators.ongrid.slim import slim_update
-from doaflow.estimators.ongrid.step import reweighted_step
 
 THREE = [52.3, 85.6, 117.2]
 

@@ -1,0 +1,97 @@
+"""The plan view: the arrays, the chosen block's bearings, and the fixes with their ellipses."""
+
+from bokeh.models import (
+    ColumnDataSource,
+    DataRange1d,
+    HoverTool,
+    NumeralTickFormatter,
+    PanTool,
+    ResetTool,
+    WheelZoomTool,
+)
+
+from doaflow.dashboard import axes, markup, theme
+from doaflow.dashboard.arrays import Location
+from doaflow.dashboard.fixes import Plan
+from doaflow.dashboard.markup import key, tag
+
+_HEIGHT = 440
+_ARRAYS = ("x", "y", "name", "place", "colour")
+_FIXES = ("x", "y", "xs", "ys", "major", "minor", "status", "time", "place", "arrays", "colour")
+_COLOURS = {"ok": theme.BLUE, "ambiguous": theme.DOUBT, "doubtful": theme.MUTED}
+
+
+class PlanView:
+    def __init__(self, own: Location, rays: ColumnDataSource) -> None:
+        self._arrays = ColumnDataSource({name: [] for name in _ARRAYS}, name="arrays")
+        self._fixes = ColumnDataSource({name: [] for name in _FIXES}, name="fixes")
+        x_range, y_range = (DataRange1d(range_padding=0.25, default_span=10) for _ in "xy")
+        plot = theme.blank_figure(
+            "plan", height=_HEIGHT, match_aspect=True, x_range=x_range, y_range=y_range
+        )
+        labels = ("East of this array (m)", "North of this array (m)")
+        for axis, label in zip(
+            (plot.xaxis, plot.yaxis),
+            labels if own.is_geographic else ("x (m)", "y (m)"),
+            strict=True,
+        ):
+            axis.update(axis_label=label, formatter=NumeralTickFormatter(format="0,0.[000]"))
+        x, y = own.on_plan
+        plot.ray(x, y, length=0, angle="angle", line_color="colour", line_dash="4 3", source=rays)
+        plot.patches(
+            "xs", "ys", color="colour", fill_alpha=0.06, line_alpha=0.45, source=self._fixes
+        )
+        dots = plot.scatter("x", "y", color="colour", size=4, source=self._fixes)
+        marks = plot.scatter(
+            "x", "y", marker="diamond", size=16, fill_color="colour", line_color=theme.INK,
+            source=self._arrays,
+        )  # fmt: skip
+        plot.text(
+            "x", "y", "name", source=self._arrays, anchor="bottom_center", y_offset=-10,
+            text_font=theme.GLYPH_FONT, text_font_size="11px", text_color=theme.MUTED,
+        )  # fmt: skip
+        # Not the ellipses, which can be far longer than everything else.
+        x_range.renderers = y_range.renderers = [dots, marks, plot.scatter([x], [y], alpha=0)]
+        rows = [
+            ("left the source", "@time UTC"),
+            ("place", "@place"),
+            ("± 1σ", "@major{0,0.[00]} by @minor{0,0.[00]} m"),
+            ("status", "@status"),
+            ("from", "@arrays"),
+        ]
+        wheel = WheelZoomTool(modifiers={"ctrl": True}, zoom_on_axis=False, visible=False)
+        plot.add_tools(
+            HoverTool(renderers=[dots], tooltips=rows, limit=1, visible=False),
+            HoverTool(renderers=[marks], tooltips=[("array at", "@place")], visible=False),
+            *(PanTool(), wheel, ResetTool()),
+        )
+        plot.toolbar_location, plot.toolbar.active_scroll = "above", wheel
+        self._heading = theme.text(name="plan heading")
+        self.card = theme.card(self._heading, plot)
+        self.wait()
+
+    def wait(self) -> None:
+        self.tell("crossing the bearings…")
+
+    def tell(self, note: str) -> None:
+        """In place of the fixes."""
+        self._fixes.data = {name: [] for name in _FIXES}
+        self._heading.text = markup.heading("Plan", note)
+
+    def show(self, plan: Plan) -> None:
+        arrays = dict(plan.arrays)
+        arrays["name"] = [axes.shortened(name, 24) for name in arrays["name"]]
+        arrays["colour"] = [theme.INK if is_own else "white" for is_own in arrays.pop("is_own")]
+        self._arrays.data = arrays
+        statuses = list(plan.fixes.get("status", ()))
+        fixes = plan.fixes | {"status": statuses, "colour": [_COLOURS[s] for s in statuses]}
+        self._fixes.data = {name: fixes.get(name, []) for name in _FIXES}
+        keys = (key(name, colour) for name, colour in _COLOURS.items() if name in statuses)
+        notices = list(plan.notices)
+        if "ambiguous" in statuses:
+            notices.append("Ambiguous fixes share their bearings: only some of them are real.")
+        hint = "Dashed: the chosen block's bearings. Drag or Ctrl-scroll to move."
+        self._heading.text = markup.join(
+            markup.heading("Plan", plan.note, *keys, aside=hint),
+            *(tag("p", notice, kind="notice") for notice in notices),
+        )

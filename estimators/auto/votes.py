@@ -1,0 +1,250 @@
+"""Sources from the cells in which sounds begin.
+
+A cell is either a plane wave with a little diffuse noise, or diffuse noise alone. The log of the
+ratio is its vote for a direction. The cells of one moment mostly share their source, so votes are
+summed by moment, and a moment that fits nothing counts for nothing. An echo gets votes too, but
+only just after its source has got more; so a further source must lead moments of its own.
+"""
+
+import math
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..fitting.diffuse import room_whiteners
+from ..fitting.likelihood import in_white_noise, maximise
+from ..model.directions import separation
+from ..model.manifold import Manifold
+from ..model.onsets import Onsets
+from ..numerics.array_types import Complexes, Flags, Integers, Reals
+from ..numerics.compiled import kernel
+from ..numerics.dense import squared
+from ..results.error_bars import appraise
+from .loose import are_pickup, can_loosen, joined, loosened, plain, space_of, wide_grid
+
+Votes = NDArray[np.float32]
+
+# A direct sound is this many times louder than the rest of its cell.
+_DIRECT = 2.0
+# Before the data speak: the share of a source's cells that hold it, and of moments that are its.
+_CELL_PRIOR, _MOMENT_PRIOR = 0.6, 0.1
+# Cells overlap in time and in frequency, so that this many of them, a tick apart, are worth one.
+_REDUNDANCY = 3.0
+# Echoes may get this share of a source's votes, from a tick before it to this many after.
+_ECHO_SHARE, _ECHO_TICKS = 0.25, 6
+# In RMS phase: directions closer than this are one.
+SAME_DIRECTION = 0.4
+_MOST_VOICES = 8
+# With this log-likelihood in a moment, a source can have echoes in the next ones.
+_HEARD = 1.0
+# A line's echo is first tried at this cosine of elevation.
+_ECHO_COSINE = 0.6
+# A source's own cells are trusted to this share of their power, in noise that is half diffuse.
+_LOADING, _HALF_DIFFUSE = 0.006, 1.0
+# They count as this many snapshots in each pair of bins, so that their misfit sets the error bar.
+_SNAPSHOTS = 20.0
+
+
+class Voice(NamedTuple):
+    point: Reals
+    """(1, 3), or loose."""
+    edges: Reals
+    evidence: Reals
+    """(bins,)."""
+
+
+def find_voices(manifold: Manifold, onsets: Onsets, false_alarm: float) -> list[Voice]:
+    """The sources that begin sounds in one block, the clearest first."""
+    if not len(onsets.cells):
+        return []
+    poll, needed = _Poll.of(manifold, onsets), -math.log(false_alarm)
+    places, rows, gains = _ballot(manifold)
+    votes = poll.votes(rows, gains)
+    chosen: list[int] = []
+    while len(chosen) < _MOST_VOICES:
+        support = poll.support(votes, votes[:, chosen])
+        if support.max() < needed:
+            break
+        chosen.append(int(support.argmax()))
+    voices: list[Voice] = []
+    taken = votes[:, :0]
+    for rank, place in enumerate(chosen):
+        own = poll.cells_of(votes[:, chosen], rank)
+        if not own.any():
+            continue
+        voice, waves = _refined(manifold, onsets, poll, own, places[place][None])
+        exact = poll.votes(*_whitened_rows(manifold, waves))
+        # Between the grid's points, or with its echo, an earlier source may be all that this was.
+        if voices and (
+            poll.support(votes[:, place, None].copy(), taken)[0] < needed
+            or any(_is_same(manifold, voice.point, other.point) for other in voices)
+        ):
+            continue
+        exact[:, 1:] *= poll.follow(exact[:, 0], _HEARD)[:, None]
+        taken = np.c_[taken, exact, votes[:, place]]
+        if not are_pickup(manifold, voice.point)[0]:
+            voices.append(voice)
+    return voices
+
+
+@dataclass(frozen=True, eq=False)
+class _Poll:
+    cells: Complexes
+    """Of unit length, with the sensors' gains evened out."""
+    whitened: NDArray[np.complex64]
+    bins: Integers
+    moments: Integers
+    """The first cell of each moment."""
+    recent: Flags
+    """(moments, moments): those whose echoes each can hold."""
+    weight: float
+
+    @classmethod
+    def of(cls, manifold: Manifold, onsets: Onsets) -> "_Poll":
+        cells = onsets.cells
+        if not manifold.has_pattern:
+            cells = cells / _unit(np.abs(cells)).mean(axis=0).clip(1e-6)
+        whitened = _unit((room_whiteners(manifold)[onsets.bins] @ cells[..., None])[..., 0])
+        ticks, moments = np.unique(onsets.ticks, return_index=True)
+        since = ticks[:, None] - ticks
+        recent = (since >= -1) & (since <= _ECHO_TICKS)
+        weight = onsets.step / _REDUNDANCY
+        return cls(
+            _unit(cells), whitened.astype(np.complex64), onsets.bins, moments, recent, weight
+        )
+
+    def votes(self, rows: NDArray[np.complex64], gains: Votes) -> Votes:
+        """(cells, directions), by the angular central Gaussian laws of the two kinds of cell."""
+        misses = _misses(rows, gains, self.whitened, self.bins)
+        ratios = np.log(misses, out=misses)
+        ratios *= -self.cells.shape[1]
+        ratios += np.log(np.float32(_CELL_PRIOR) * (1 - gains))[self.bins]
+        votes = _log_sum(ratios, math.log(1 - _CELL_PRIOR))
+        votes *= self.weight
+        return votes
+
+    def support(self, votes: Votes, rivals: Votes) -> Votes:
+        """The log-likelihood that each direction adds to the `rivals` and their echoes."""
+        taken, least = rivals.max(axis=1, initial=0), self.weight * math.log(1 - _CELL_PRIOR)
+        heard = np.add.reduceat(rivals, self.moments).max(axis=1, initial=0)
+        totals = _by_moment(votes, taken, np.float32(least), self.moments)
+        totals -= _ECHO_SHARE * (self.recent * heard).max(axis=1, keepdims=True)
+        return _log_sum(totals + math.log(_MOMENT_PRIOR), math.log(1 - _MOMENT_PRIOR)).sum(axis=0)
+
+    def follow(self, votes: Votes, least: float) -> Flags:
+        """The cells that can hold the echoes of a source with these votes."""
+        is_after = (self.recent & (np.add.reduceat(votes, self.moments) > least)).any(axis=1)
+        return is_after.repeat(np.diff(self.moments, append=len(votes)))
+
+    def cells_of(self, votes: Votes, source: int) -> Flags:
+        """Those that prefer one of the sources, in the moments that it gains from."""
+        own = votes.argmax(axis=1) == source
+        gains = np.add.reduceat(votes[:, source] * own, self.moments) > 0
+        return own & gains.repeat(np.diff(self.moments, append=len(own)))
+
+
+def _refined(
+    manifold: Manifold, onsets: Onsets, poll: _Poll, own: Flags, start: Reals
+) -> tuple[Voice, Reals]:
+    """The likelihood's maximum on a source's own cells, and its waves, the direct one first."""
+    sensors, (used, bins) = manifold.n_sensors, np.unique(poll.bins[own], return_inverse=True)
+    # The steeper the rise, the fainter the echoes of what came before.
+    weights = np.log1p(onsets.steepness[own]).clip(1e-3, 5) ** 3
+    whitener = room_whiteners(manifold, _HALF_DIFFUSE)[used]
+    covariance = _sums(poll.cells[own], bins, weights / weights.mean(), len(used))
+    covariance = whitener @ covariance @ whitener.swapaxes(1, 2) + _LOADING * sensors * np.eye(
+        sensors
+    )
+    covariance *= sensors / covariance.trace(0, 1, 2)[:, None, None]
+    factor = np.asarray(np.linalg.cholesky(covariance), complex)
+    data = in_white_noise(factor, _SNAPSHOTS)._replace(whitener=whitener)
+    if can_loosen(manifold) and not manifold.is_line:
+        start = loosened(start)
+    space = space_of(manifold, start)
+    pattern = space.pattern[used] if manifold.has_pattern else space.pattern
+    space = space._replace(scales=space.scales[used], pattern=pattern)
+    waves = maximise(space, data, start)[0]
+    if manifold.is_line and sensors > 3:
+        # A line takes an echo from the floor or the ceiling for a direction nearer its broadside.
+        pair = maximise(space, data, np.vstack([waves, _ECHO_COSINE * waves]))[0]
+        # Two waves from one direction cancel each other, and neither is the source.
+        if not _is_same(manifold, pair[:1], pair[1:]):
+            beams = manifold.steering_rows(pair)[used].conj() @ factor
+            waves = pair[np.argsort(-np.square(np.abs(beams)).sum(axis=(0, 2)))]
+    found, evidence = appraise(space, data, waves, 2.0, 0.0), np.zeros(len(onsets.steady))
+    evidence[used] = found.evidence[:, 0]
+    return Voice(waves[:1], found.edges[0], evidence), waves[waves[:, 0] * waves[0, 0] >= 0]
+
+
+def _is_same(manifold: Manifold, first: Reals, second: Reals) -> bool:
+    places = plain(manifold, joined(first, second))
+    return separation(manifold.space, places[0], places[1]) < SAME_DIRECTION
+
+
+@lru_cache(maxsize=4)
+def _ballot(manifold: Manifold) -> tuple[Reals, NDArray[np.complex64], Votes]:
+    points = wide_grid(manifold, 2.0 if manifold.is_line else 1.0)[0].points
+    return points, *_whitened_rows(manifold, points)
+
+
+def _whitened_rows(manifold: Manifold, points: Reals) -> tuple[NDArray[np.complex64], Votes]:
+    """Conjugate unit steering vectors (bins, M, G), and the share of a cell that a source holds."""
+    atoms = room_whiteners(manifold) @ manifold.loose.steering(points)
+    lengths = np.square(np.abs(atoms)).sum(axis=1)
+    rows = (atoms / np.sqrt(lengths[:, None])).conj().astype(np.complex64)
+    return rows, (_DIRECT * lengths / (1 + _DIRECT * lengths)).astype(np.float32)
+
+
+def _unit(rows: np.ndarray) -> np.ndarray:
+    return rows / (np.linalg.norm(rows, axis=1, keepdims=True) + 1e-300)
+
+
+def _log_sum(logs: Votes, other: float) -> Votes:
+    """As `numpy.logaddexp`, which is several times slower."""
+    result = np.exp(np.minimum(logs, 30))
+    result += math.exp(other)
+    return np.maximum(np.log(result, out=result), logs, out=result)
+
+
+@kernel
+def _misses(
+    rows: NDArray[np.complex64], gains: Votes, cells: NDArray[np.complex64], bins: Integers
+) -> Votes:
+    """1 − gain·|rowᵀ·cell|², for each cell and direction."""
+    misses = np.empty((len(cells), rows.shape[2]), np.float32)
+    overlaps = np.empty(rows.shape[2], np.complex64)
+    for cell, index in enumerate(bins):
+        overlaps.fill(0)
+        for sensor in range(rows.shape[1]):
+            row, value = rows[index, sensor], cells[cell, sensor]
+            for place in range(len(row)):
+                overlaps[place] += row[place] * value
+        for place in range(len(overlaps)):
+            misses[cell, place] = max(1 - gains[index, place] * squared(overlaps[place]), 1e-6)
+    return misses
+
+
+@kernel
+def _by_moment(votes: Votes, taken: Votes, least: np.float32, moments: Integers) -> Votes:
+    """The votes beyond what each cell has given to others, summed over each moment."""
+    totals, moment = np.zeros((len(moments), votes.shape[1]), np.float32), -1
+    for cell in range(len(votes)):
+        moment += moment + 1 < len(moments) and moments[moment + 1] == cell
+        for place in range(votes.shape[1]):
+            totals[moment, place] += max(votes[cell, place] - taken[cell], least)
+    return totals
+
+
+@kernel
+def _sums(cells: Complexes, bins: Integers, weights: Reals, n_bins: int) -> Complexes:
+    sums = np.zeros((n_bins, cells.shape[1], cells.shape[1]), np.complex128)
+    for cell, index in enumerate(bins):
+        for row in range(cells.shape[1]):
+            for column in range(cells.shape[1]):
+                sums[index, row, column] += (
+                    weights[cell] * cells[cell, row] * np.conj(cells[cell, column])
+                )
+    return sums

@@ -1,0 +1,1 @@
+"""Fit a calibration to recordings of sources in known directions."""

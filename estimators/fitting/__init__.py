@@ -1,0 +1,1 @@
+"""The pieces of estimation that several families of methods share."""

@@ -1,0 +1,1 @@
+"""Places of sources, from the bearings of several arrays."""

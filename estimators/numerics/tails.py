@@ -1,0 +1,68 @@
+"""How surprising a statistic is under noise, as −log of its tail probability.
+
+Each law is that of a weighted sum of exponential variables, whose far tail the saddlepoint
+approximation gives to a few per cent at a fraction of the cost of the exact sums.
+"""
+
+import math
+
+from .array_types import Reals
+from .compiled import kernel
+
+
+@kernel
+def gamma_surprise(total: float, shape: float) -> float:
+    """Of a sum of `shape` unit exponential variables reaching `total`."""
+    if total <= 0:
+        return 0.0
+    excess = total - shape
+    return _saddlepoint(excess - shape * math.log(total / shape), excess / math.sqrt(shape))
+
+
+@kernel
+def share_surprise(share: float, dimension: int, n_snapshots: float) -> float:
+    """Of one direction holding `share` of white noise in `dimension` ≥ 2 dimensions: a Beta law."""
+    if share <= 0:
+        return 0.0
+    others = dimension - 1
+    gain = -math.log(dimension * share) - others * math.log(dimension * (1 - share) / others)
+    score = (dimension * share - 1) * math.sqrt(dimension * n_snapshots / others)
+    return _saddlepoint(n_snapshots * gain, score)
+
+
+@kernel
+def rotation_surprise(value: float, eigenvalues: Reals) -> float:
+    """Of aᴴQa reaching `value` for a random unit vector a, given Q's eigenvalues, largest first."""
+    top, bottom = eigenvalues[0], eigenvalues[-1]
+    if value <= bottom or top - bottom <= 1e-9 * top:
+        return 0.0
+    level = min(value, top - 1e-9 * (top - bottom))
+    # The event is Σ (λ − level)·Exp > 0. Find where its cumulant function is least.
+    low, high, tilt = 1 / (bottom - level), 1 / (top - level), 0.0
+    curvature = 0.0
+    for _ in range(100):
+        slope = curvature = 0.0
+        for eigenvalue in eigenvalues:
+            term = (eigenvalue - level) / (1 - tilt * (eigenvalue - level))
+            slope += term
+            curvature += term * term
+        if slope * slope < 1e-14 * curvature:
+            break
+        low, high = (low, tilt) if slope > 0 else (tilt, high)
+        newton = tilt - slope / curvature
+        tilt = newton if low < newton < high else (low + high) / 2
+    gain = 0.0
+    for eigenvalue in eigenvalues:
+        gain += math.log(1 - tilt * (eigenvalue - level))
+    return _saddlepoint(gain, tilt * math.sqrt(curvature))
+
+
+@kernel
+def _saddlepoint(gain: float, score: float) -> float:
+    """Barndorff-Nielsen's formula, from a log-likelihood ratio and its score statistic."""
+    root = math.copysign(math.sqrt(2 * max(gain, 0.0)), score)
+    if abs(root) > 1e-3:
+        root += math.log(score / root) / root
+    if root > 30:
+        return root * root / 2 + math.log(root * math.sqrt(2 * math.pi))
+    return -math.log(math.erfc(root / math.sqrt(2)) / 2)

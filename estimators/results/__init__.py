@@ -1,0 +1,1 @@
+"""From the directions that a method found to error bars, statuses and a dataset."""

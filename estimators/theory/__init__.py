@@ -1,0 +1,1 @@
+"""What the textbook model predicts: bounds and simulated snapshots."""

@@ -1,0 +1,1 @@
+"""Detections linked from block to block, and smoothed."""

@@ -1,0 +1,162 @@
+"""From a stream's detections to its tracks: link them, keep the sure chains, and smooth those."""
+
+import base64
+import hashlib
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from ..numerics.array_types import Reals
+from .clutter import clutter_of
+from .encounters import untangle
+from .linking import Indexes, Singles, gather_chains, link
+from .smoothing import follow_side, likeliest_restlessness, scatter, smooth
+from .streams import DOUBT, Stream
+
+# The default for the longest pause: so many seconds, but within so many blocks.
+_PAUSE_SECONDS, _PAUSE_BLOCKS = 10.0, (60, 600)
+# A track needs so many detections that do not overlap, and so many nats against false alarms.
+_FEWEST, _SURE = 3, 10.0
+# A detection that stands apart at either end of a track needs a link of so many nats.
+_SURE_END = 2.0
+_SURE_SIDE = 6.0
+# A long track is smoothed in pieces that overlap, to bound the memory.
+_PIECE, _MARGIN = 8192, 200
+_FEWEST_OPEN = 24
+
+
+@dataclass(frozen=True)
+class Piece:
+    """Consecutive blocks of a track."""
+
+    track: "Track"
+    blocks: Indexes
+    """Places in the stream."""
+    detections: Indexes
+    """Each block's, or -1."""
+    path: Reals
+    """(block, axis, 3): the value, its deviation and its rate."""
+    scatter: float
+    """The variance that the bearings have beyond their error bars."""
+
+    def at(self, places: list[int]) -> "Piece":
+        blocks, detections = self.blocks[places], self.detections[places]
+        return Piece(self.track, blocks, detections, self.path[places], self.scatter)
+
+
+@dataclass(frozen=True)
+class Track:
+    stream: Stream
+    members: Indexes
+    """Its detections."""
+
+    @cached_property
+    def settled(self) -> Reals | None:
+        """The detections' bearings, if a sector or a turn has shown their side of a line."""
+        return _true_side(self.stream, self.members) if len(self.stream.found.line) else None
+
+    def pieces(self) -> Iterator[Piece]:
+        """From its first detection to its last."""
+        found, count = self.stream.found, len(self.members)
+        for start in range(0, count, _PIECE):
+            taken = slice(max(start - _MARGIN, 0), start + _PIECE + _MARGIN)
+            members = self.members[taken]
+            at, values = found.block[members], found.values[members]
+            if self.settled is not None:
+                values[:, 0] = self.settled[taken]
+            variances = found.variances[members].astype(float)
+            extra = [
+                scatter(found.steps[at], *axis)
+                for axis in zip(values.T.copy(), variances.T.copy(), strict=True)
+            ]
+            blocks = np.arange(at[0], at[-1] + 1, dtype=np.int32)
+            detections = np.full(len(blocks), -1, np.int32)
+            spread = np.full((2, len(blocks), values.shape[1]), np.nan)
+            detections[at - at[0]] = members
+            is_doubtful = self.stream.ledger.is_doubtful[self.stream.rows[at]]
+            variances += np.outer(np.where(is_doubtful, DOUBT**2, 1), extra)
+            variances /= self.stream.novelty
+            spread[:, at - at[0]] = values, variances
+            restlessness = likeliest_restlessness(found.steps[at], values, variances)
+            path = smooth(found.steps[blocks], spread[0], spread[1], restlessness)
+            first, *stop = found.block[self.members[start::_PIECE][:2]] - at[0]
+            kept = slice(first, stop[0] if stop else None)
+            yield Piece(self, blocks[kept], detections[kept], path[kept], extra[0])
+
+    @cached_property
+    def name(self) -> str:
+        """Made from its first detection alone, so that no other track or recording changes it."""
+        ledger, row = self.stream.ledger, self.stream.rows[self.stream.found.block[self.members[0]]]
+        run = ledger.runs[ledger.run_of[row]]
+        place = int(ledger.number[row]), int(self.stream.source[self.members[0]])
+        estimator = run.facts.get("analysis" if ledger.has_reanalyses else "method")
+        digest = hashlib.sha256(ascii((run.name, estimator, place)).encode())
+        return "t" + base64.b32encode(digest.digest())[:9].decode().lower()
+
+
+def follow(
+    stream: Stream, max_pause: float | None = None, min_length: float = 0.0
+) -> tuple[list[Track], Indexes]:
+    """The tracks, and the number of each detection's chain, whether that is a track or not.
+
+    The settings are in seconds or, where the blocks have no times, in blocks.
+    """
+    found, hop = stream.found, 1.0 if np.isnan(stream.hop) else stream.hop
+    pause = np.clip(_PAUSE_SECONDS / hop, *_PAUSE_BLOCKS) if max_pause is None else max_pause / hop
+    room = max(_FEWEST_OPEN, 3 * (int(stream.source.max()) + 1))
+    # From one detection to the next is a block more than the pause; the rest is for jitter.
+    previous, gains = link(found, clutter_of(found), float(pause) + 1.25, room)
+    is_blend = untangle(found, previous)
+    gains[is_blend] = 0
+    gains[stream.ledger.is_doubtful[stream.rows][found.block]] /= 2
+    order, edges = gather_chains(previous)
+    fewest = 1 + (_FEWEST - 1) / stream.novelty
+    tracks = []
+    for chain in np.flatnonzero(np.diff(edges) >= fewest).tolist():
+        members = _trimmed(order[edges[chain] : edges[chain + 1]], found.block, gains)
+        blocks = found.block[members[[0, -1]]]
+        evidence = stream.novelty * gains[members[1:]].sum()
+        length = (found.steps[blocks[-1]] - found.steps[blocks[0]] + 1 / stream.novelty) * hop
+        if len(members) >= fewest and evidence >= _SURE and length >= min_length * (1 - 1e-9):
+            tracks.append(Track(stream, members))
+    return tracks, previous
+
+
+def _trimmed(members: Indexes, block: Indexes, gains: Singles) -> Indexes:
+    def is_loose(first: int, second: int) -> bool:
+        return block[second] - block[first] > 1 and gains[second] < _SURE_END
+
+    while len(members) > 1 and is_loose(members[-2], members[-1]):
+        members = members[:-1]
+    while len(members) > 1 and is_loose(members[0], members[1]):
+        members = members[1:]
+    return members
+
+
+def _true_side(stream: Stream, members: Indexes) -> Reals | None:
+    """The bearings on the side that a sector left, or on which they do not turn with the line."""
+    found = stream.found
+    blocks = found.block[members]
+    line = found.line[blocks]
+    steps, bearings = found.steps[blocks], found.values[members, 0]
+    is_known = ~stream.has_mirror[members]
+    if is_known.all():
+        return bearings
+    if is_known.sum() < _FEWEST and (line == line[0]).all():
+        return None
+    variances = found.variances[members, 0].astype(float)
+    variances += min(scatter(steps, side, variances) for side in (bearings, 2 * line - bearings))
+    (left, left_fits), (right, right_fits) = (
+        follow_side(steps, bearings, variances, line, first)
+        for first in (bearings[0], 2 * line[0] - bearings[0])
+    )
+    if is_known.sum() >= _FEWEST:
+        return max(left, right, key=lambda side: (side == bearings)[is_known].sum())
+    leads = left_fits - right_fits
+    # A compass's noise favours one side or the other in each block, by chance.
+    chance = 1.5 * np.median(abs(leads - np.median(leads))) * np.sqrt(len(leads))
+    if abs(leads.sum()) < _SURE_SIDE + 4 * chance:
+        return None
+    return left if leads.sum() > 0 else right

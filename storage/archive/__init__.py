@@ -1,0 +1,1 @@
+"""The archive: its stores, its commit records, and reading results back."""

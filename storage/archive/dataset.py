@@ -1,0 +1,141 @@
+"""Archived results as one lazy `xarray.Dataset`."""
+
+import os
+from collections.abc import Callable, Mapping
+from functools import partial
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from xarray.core import indexing
+
+from doaflow.storage.archive.catalogue import Catalogue
+from doaflow.storage.archive.joined_results import RAGGED, Blocks, Variable
+from doaflow.storage.archive.selection import Moment, Names, Selection, label_text
+from doaflow.storage.archive.sites import Sites
+
+_CHUNK_BLOCKS = 50_000
+
+
+def open_results(
+    archive: str | os.PathLike[str],
+    *,
+    method: Names = None,
+    analysis: Names = None,
+    recording: Names = None,
+    labels: Mapping[str, object] | None = None,
+    start: Moment | None = None,
+    end: Moment | None = None,
+) -> xr.Dataset:
+    """The current results in a folder or at an s3:// URL, end to end along `block`.
+
+    Values are read when they are used, and only the blocks that are used; `.chunk()` gives Dask
+    arrays. Each block has the coordinates `recording`, `method`, `analysis` and one for each label.
+    Variables over `angle` or `sensor` are there only if the selected results share that axis.
+
+    Args:
+        method, analysis: one or more names or ids. An id also reaches results that a later
+            analysis with the same method has replaced.
+        recording: one or more names or glob patterns.
+        labels: the value, or list of values, that each named label must have.
+        start, end: keep blocks with start <= time < end; UTC unless a zone is given.
+    """
+    selection = Selection.of(
+        method=method, analysis=analysis, recording=recording, labels=labels, start=start, end=end
+    )
+    catalogue = Catalogue.open(archive)
+    parts = [
+        (result, segment)
+        for result in catalogue.results(selection)
+        for segment in result.results
+        if selection.overlaps(segment.summary["period"])
+    ]
+    dataset = as_dataset(Blocks(catalogue.archive, parts))
+    if selection.limits_time and parts:
+        return dataset.isel(block=np.flatnonzero(selection.takes_times(dataset["time"].values)))
+    return dataset
+
+
+def as_dataset(blocks: Blocks) -> xr.Dataset:
+    """A lazy view of `blocks`."""
+    if not blocks.parts:
+        return xr.Dataset(coords={"recording": ("block", np.empty(0, object))})
+    variables = {
+        name: _lazy(variable, partial(blocks.read, name))
+        for name, variable in blocks.variables.items()
+        if name != "block"
+    }
+    for name, values in blocks.fixed.items():
+        array = blocks.formats[name]
+        if blocks.sizes.keys() >= set(array.dims):
+            variables[name] = xr.Variable(array.dims, values, array.attrs)
+    coords: dict[str, Any] = {n: variables.pop(n) for n in blocks.coordinates if n in variables}
+    coords |= {
+        dim: (dim, np.arange(blocks.sizes[dim]), blocks.formats[dim].attrs)
+        for dim in RAGGED
+        if dim in blocks.formats
+    }
+    results = [result for result, _ in blocks.parts]
+    texts = {n: [getattr(r, n) for r in results] for n in ("recording", "method", "analysis")}
+    for label in sorted({label for result in results for label in result.labels}):
+        name = f"label_{label}" if label in {*blocks.formats, *blocks.sizes, *texts} else label
+        texts[name] = [label_text(result.labels.get(label, "")) for result in results]
+    sites = list(map(Sites(blocks.archive).of, results))
+    per_part = {
+        name: np.array([site.get(name, np.nan) for site in sites], float)
+        for name in sorted(set().union(*sites) - {"array_key"})
+    }
+    per_part["array_key"] = np.array([site["array_key"] for site in sites], object)
+    per_part |= {name: np.array(column, object) for name, column in texts.items()}
+    per_block = partial(Variable, ("block",), (len(blocks),), attrs={})
+    coords["block_number"] = _lazy(per_block(np.dtype("int64")), partial(_numbers, blocks))
+    for name, column in per_part.items():
+        variables.pop(name, None)
+        coords[name] = _lazy(per_block(column.dtype), partial(_repeat, blocks, column))
+    return xr.Dataset(variables, coords, blocks.attrs)
+
+
+def _repeat(blocks: Blocks, per_part: np.ndarray, start: int, stop: int) -> np.ndarray:
+    return per_part[blocks.parts_at(np.arange(start, stop))]
+
+
+def _numbers(blocks: Blocks, start: int, stop: int) -> np.ndarray:
+    shifts = np.array([segment.first for _, segment in blocks.parts]) - blocks.edges[:-1]
+    return np.arange(start, stop) + _repeat(blocks, shifts, start, stop)
+
+
+def _lazy(variable: Variable, read: Callable[[int, int], np.ndarray]) -> xr.Variable:
+    data = indexing.LazilyIndexedArray(_BlockArray(variable, read))
+    return xr.Variable(variable.dims, data, variable.attrs)
+
+
+class _BlockArray(xr.backends.BackendArray):
+    def __init__(self, variable: Variable, read: Callable[[int, int], np.ndarray]) -> None:
+        self.shape = variable.shape
+        self.dtype = variable.dtype
+        self._read = read
+
+    def __getitem__(self, key: indexing.ExplicitIndexer) -> np.ndarray:
+        support = indexing.IndexingSupport.OUTER_1VECTOR
+        return indexing.explicit_indexing_adapter(key, self.shape, support, self._take)
+
+    def _take(self, key: tuple[Any, ...]) -> np.ndarray:
+        along_block = key[0]
+        if isinstance(along_block, slice):
+            along_block = np.arange(*along_block.indices(self.shape[0]))
+        wanted = np.atleast_1d(along_block)
+        # In stretches, so that a few blocks far apart do not load everything between them.
+        stretches = np.split(wanted, np.flatnonzero(np.diff(wanted // _CHUNK_BLOCKS)) + 1)
+        pieces = [
+            self._read(rows[0], rows[-1] + 1)[rows - rows[0]] if rows.size else self._read(0, 0)
+            for rows in stretches
+        ]
+        taken = np.concatenate([_index_rest(piece, key[1:]) for piece in pieces])
+        return taken if np.ndim(along_block) else taken[0, ...]
+
+
+def _index_rest(rows: np.ndarray, key: tuple[Any, ...]) -> np.ndarray:
+    """Index the axes after the first one at a time, as xarray's outer indexing means it."""
+    for axis in reversed(range(len(key))):
+        rows = rows[(slice(None),) * (axis + 1) + (key[axis],)]
+    return rows

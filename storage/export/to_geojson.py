@@ -1,0 +1,82 @@
+"""Geographic fixes as GeoJSON (RFC 7946): a point and a one-deviation ellipse for each."""
+
+import json
+import math
+from collections.abc import Iterator
+from itertools import pairwise
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from doaflow.estimators.fixes.surfaces import Ellipsoid
+from doaflow.storage.export.table import Rows, encodable
+from doaflow.storage.files.errors import RequestError
+
+Ring = list[list[float]]
+_DECIMALS = 9  # a tenth of a millimetre
+
+
+def write(table: Rows, path: Path) -> None:
+    if "latitude" not in table.header:
+        raise RequestError(
+            "GeoJSON holds only latitudes and longitudes, and these arrays are located by x and y; "
+            "write .csv, or give array.location as { latitude = …, longitude = … }"
+        )
+    with open(path, "w", encoding="utf-8") as file:
+        file.write('{"type": "FeatureCollection", "features": [')
+        for number, feature in enumerate(_features(table)):
+            file.write(",\n" if number else "\n")
+            file.write(json.dumps(feature, ensure_ascii=False, allow_nan=False))
+        file.write("\n]}\n")
+
+
+def _features(table: Rows) -> Iterator[dict[str, Any]]:
+    earth, number = Ellipsoid(), 0
+    for batch in table.batches():
+        for row in zip(*map(_plain, batch.values()), strict=True):
+            fix = dict(zip(batch, row, strict=True))
+            centre = [fix["longitude"], fix["latitude"]]
+            shape = (np.array([fix[name]]) for name in ("major", "minor", "orientation"))
+            rings = [[ring] for ring in _cut(earth.outlines(np.array([centre]), *shape)[0])]
+            outline = ("Polygon", rings[0]) if len(rings) == 1 else ("MultiPolygon", rings)
+            for kind, (name, coordinates) in (("fix", ("Point", centre)), ("ellipse", outline)):
+                yield {
+                    "type": "Feature",
+                    "geometry": {"type": name, "coordinates": coordinates},
+                    "properties": {"kind": kind, "fix": number} | fix,
+                }
+            number += 1
+
+
+def _plain(column: np.ndarray) -> list[Any]:
+    if column.dtype.kind == "M":
+        return np.datetime_as_string(column, unit="us", timezone="UTC").tolist()
+    if column.dtype.kind == "O":
+        return [encodable(text) for text in column]
+    return [value if math.isfinite(value) else None for value in column.tolist()]
+
+
+def _cut(outline: np.ndarray) -> list[Ring]:
+    """A closed outline in pieces that stop at the date line. One round a pole is closed over it."""
+    ring = np.c_[np.unwrap(outline[:, 0], period=360), outline[:, 1]].tolist()
+    if abs(ring[-1][0] - ring[0][0]) > 180:
+        pole = math.copysign(90, ring[0][1])
+        ring += [[ring[-1][0], pole], [ring[0][0], pole], ring[0]]
+    pieces = (
+        _clipped(_clipped([[east + shift, north] for east, north in ring], -1), 1)
+        for shift in (-360, 0, 360)
+    )
+    return [np.round(piece, _DECIMALS).tolist() for piece in pieces if len(piece) > 3]
+
+
+def _clipped(ring: Ring, side: int) -> Ring:
+    """The part of a closed ring that is not beyond the longitude 180 × `side`."""
+    kept = []
+    for (east, north), (next_east, next_north) in pairwise(ring):
+        if side * east <= 180:
+            kept.append([east, north])
+        if (side * east <= 180) != (side * next_east <= 180):
+            share = (180 * side - east) / (next_east - east)
+            kept.append([180.0 * side, north + share * (next_north - north)])
+    return kept + kept[:1]

@@ -1,0 +1,1 @@
+"""From a trial's files to recordings: samples on one time axis, with positions."""

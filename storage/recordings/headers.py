@@ -1,0 +1,113 @@
+"""What has been learnt from files' headers, kept as JSON so that they need not be read again."""
+
+import hashlib
+import importlib.metadata
+from collections.abc import Callable
+from dataclasses import fields, replace
+from functools import cache, partial
+from typing import Any, TypeVar, get_type_hints
+
+import numpy as np
+from pydantic import TypeAdapter
+
+from doaflow.storage.files.source_files import SourceFile
+from doaflow.storage.readers.base import Contents, Hints, Input, Track
+from doaflow.storage.readers.formats import Format, format_named
+
+Value = TypeVar("Value")
+Memo = dict[str, Any]
+# A file in more pieces than this would take more room to describe than it saves time.
+_MOST_TRACKS = 256
+_NOT_PLAIN = ("read", "dtype")
+
+
+class Headers:
+    """A memo for each file as it was listed, and in it an answer for each question."""
+
+    def __init__(self, memos: dict[SourceFile, Memo] | None = None) -> None:
+        self.memos = dict(memos or {})
+
+    def recall(
+        self, source: Input, question: str, kind: Any, read: Callable[[], Value], *given: object
+    ) -> Value:
+        """`read()`, of the type `kind`, unless it is known for the same files and `given`."""
+        if known := self._known(source, question, given):
+            return _adapter(kind).validate_python(known["answer"])
+        value = read()
+        self._note(source, question, given, _adapter(kind).dump_python(value, mode="json"))
+        return value
+
+    def contents(
+        self, source: Input, hints: Hints, read: Callable[[], tuple[Format, Contents]]
+    ) -> tuple[Format, Contents]:
+        """Remembered tracks open their file when they are first read."""
+        given = (replace(hints, verifies=False),)
+        if known := self._known(source, "contents", given):
+            name, described, others = known["answer"]
+            opened = cache(lambda: read()[1].tracks)
+
+            def read_track(number: int, start: int, stop: int) -> np.ndarray:
+                return opened()[number].read(start, stop)
+
+            tracks = [
+                Track(partial(read_track, n), dtype=np.dtype(dtype), **_restored(Track, plain))
+                for n, (dtype, plain) in enumerate(described)
+            ]
+            return format_named(name), Contents(tracks, **_restored(Contents, others))
+        file_format, contents = read()
+        if len(contents.tracks) <= _MOST_TRACKS:
+            described = [[track.dtype.str, _plain(track, *_NOT_PLAIN)] for track in contents.tracks]
+            answer = [file_format.name, described, _plain(replace(contents, tracks=[]), "tracks")]
+            self._note(source, "contents", given, answer)
+        return file_format, contents
+
+    def _known(self, source: Input, question: str, given: tuple[object, ...]) -> Memo | None:
+        known = self.memos.get(_holder(source), {}).get(_topic(source, question))
+        return known if known and known["for"] == _fingerprint(source, given) else None
+
+    def _note(self, source: Input, question: str, given: tuple[object, ...], answer: Any) -> None:
+        noted = {_topic(source, question): {"for": _fingerprint(source, given), "answer": answer}}
+        self.memos[_holder(source)] = self.memos.get(_holder(source), {}) | noted
+
+
+def _holder(source: Input) -> SourceFile:
+    return source.companions[0] if source.is_folder else source.file
+
+
+def _topic(source: Input, question: str) -> str:
+    return question if source.tuning is None else f"{question}@{source.tuning:.12g}"
+
+
+def _fingerprint(source: Input, given: tuple[object, ...]) -> str:
+    files = [(each.basename, each.size, each.modified) for each in source.companions]
+    return hashlib.sha256(ascii((_release(), files, given)).encode()).hexdigest()[:12]
+
+
+@cache
+def _release() -> str:
+    """Another release may read a header otherwise."""
+    return importlib.metadata.version("doaflow")
+
+
+@cache
+def _adapter(kind: Any) -> TypeAdapter:
+    return TypeAdapter(kind)
+
+
+@cache
+def _types(kind: type) -> dict[str, Any]:
+    return get_type_hints(kind)
+
+
+def _plain(value: Any, *left_out: str) -> Memo:
+    """A dataclass's fields, where they are not at their defaults."""
+    kind: type = type(value)
+    return {
+        each.name: _adapter(_types(kind)[each.name]).dump_python(own, mode="json")
+        for each in fields(value)
+        if each.name not in left_out and (own := getattr(value, each.name)) != each.default
+    }
+
+
+def _restored(kind: type, plain: Memo) -> Memo:
+    return {name: _adapter(_types(kind)[name]).validate_python(v) for name, v in plain.items()}

@@ -1,0 +1,1 @@
+"""The trial file, and the tables that it points at."""

@@ -1,0 +1,1 @@
+"""`doaflow calibrate`: from recordings of known sources to a calibration table."""

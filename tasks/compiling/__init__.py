@@ -1,0 +1,1 @@
+"""Compiling ahead of use, by running small jobs that reach every kernel."""

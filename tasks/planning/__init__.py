@@ -1,0 +1,1 @@
+"""What a run has left to do, and the keys under which it is kept."""

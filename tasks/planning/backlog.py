@@ -1,0 +1,239 @@
+"""Compare what is asked for with what the archive holds, and list what is left to do."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+from doaflow.storage.archive.catalogue import Catalogue
+from doaflow.storage.archive.commits import Archive
+from doaflow.storage.archive.objects import ArchiveError
+from doaflow.storage.archive.records import Result
+from doaflow.storage.archive.selection import Selection
+from doaflow.storage.files.errors import RequestError
+from doaflow.storage.recordings.discovery import find_recordings
+from doaflow.storage.trial.calibration import CalibrationTable, load_table
+from doaflow.storage.trial.trial_file import Analysis, load_trial
+from doaflow.tasks.planning.departures import close_departed
+from doaflow.tasks.planning.file_versions import (
+    describe_files,
+    known_headers,
+    origin_of,
+    still_being_written,
+    without_open_ends,
+)
+from doaflow.tasks.planning.first_look import early_doubts
+from doaflow.tasks.planning.identity import Recogniser
+from doaflow.tasks.planning.jobs import Job, Recipe, Variant
+from doaflow.tasks.planning.stored_trial import keep_tables, recipe_for
+from doaflow.tasks.request import Reanalysis, Run
+from doaflow.tasks.retry import retrying
+from doaflow.tasks.summary import Summary
+
+# Setting one key of a group unsets the others.
+_ALTERNATIVES = (("band", "tones", "wavelength"), ("block_seconds", "block_snapshots"))
+
+
+@dataclass(frozen=True)
+class Plan:
+    catalogue: Catalogue
+    recipes: dict[str, Recipe]  # by reduction
+    jobs: list[Job]
+    summary: Summary
+    recogniser: Recogniser | None = None
+
+
+def make_plan(request: Run | Reanalysis) -> Plan:
+    """Raises RequestError if nothing can be done."""
+    try:
+        return _plan_run(request) if isinstance(request, Run) else _plan_reanalysis(request)
+    except OSError as error:
+        where = error.filename or request.archive
+        raise RequestError(f"{where}: {error.strerror or error}") from error
+
+
+def check_request(request: Run | Reanalysis) -> None:
+    """Raise the RequestErrors that are quick to find, before any server is waited for."""
+    if isinstance(request, Run):
+        _read_request(request)
+    else:
+        Archive.open(request.archive)
+
+
+def _read_request(request: Run) -> tuple[Recipe, list[Variant]]:
+    recipe = Recipe.of(load_trial(request.trial), request.keep_samples)
+    analysis = recipe.trial.analysis
+    methods = request.methods or [analysis.method]
+    return recipe, _variants(_analyses(analysis, methods, {}), recipe.reduction)
+
+
+def _plan_run(request: Run) -> Plan:
+    recipe, variants = _read_request(request)
+    trial = recipe.trial
+    try:
+        catalogue = Catalogue.open(request.archive)
+    except ArchiveError:  # it is created, or the error met again, once there is work for it
+        catalogue = None
+    headers = known_headers(catalogue.histories.values() if catalogue else (), trial.folder)
+    recordings = retrying(lambda: find_recordings(trial, headers))
+    if not recordings and not request.may_be_empty:
+        patterns = ", ".join(trial.recordings.files)
+        raise RequestError(f"{request.trial}: no file matches recordings.files ({patterns})")
+    catalogue = catalogue or Catalogue(Archive.open(request.archive, create=True))
+    summary = Summary(catalogue.archive.location)
+    if trial.recordings.join:
+        present = [file for each in recordings for file in describe_files(each, trial.folder)]
+        if retrying(lambda: close_departed(catalogue, recipe.reduction, present)):
+            catalogue.refresh()
+        archived = {file["name"] for each in catalogue.recordings() for file in each.latest.files}
+        recordings, open_ends = without_open_ends(recordings, archived, request.settle_seconds)
+        summary.waiting += sorted(open_ends)
+    recogniser = Recogniser(catalogue, recipe, recordings, headers)
+    unseen = [found.source for found in recogniser.found if not found.is_known]
+    waiting = retrying(lambda: still_being_written(unseen, request.settle_seconds))
+    summary.waiting += sorted(waiting)
+    settled = [found for found in recogniser.found if found.source.name not in waiting]
+    recogniser.recognise(settled)
+    jobs = []
+    for found in settled:
+        if found.is_copy:
+            summary.n_unchanged += 1
+            continue
+        job = Job(
+            archive=catalogue.archive.location,
+            recording=found.source.name,
+            history=found.history,
+            version=found.version,
+            origin=origin_of(found.source),
+            files=found.files,
+            labels=trial.labels,
+            location=trial.array.location.as_record() if trial.array.location else None,
+            reduction=recipe.reduction,
+            variants=variants,
+            source=found.source,
+            is_namesake=found.is_namesake and not request.replace,
+        )
+        jobs += _unfinished(job, recipe, summary, request.retry_failed)
+    if jobs:
+        retrying(lambda: keep_tables(catalogue.archive, recipe))
+        summary.doubts += early_doubts(trial, jobs[0].source) if jobs[0].source else ()
+    return Plan(catalogue, {recipe.reduction: recipe}, jobs, summary, recogniser)
+
+
+def _unfinished(job: Job, recipe: Recipe | None, summary: Summary, retry_failed: bool) -> list[Job]:
+    """The job less what is done or bound to fail again, if anything is left of it."""
+    history = job.history
+
+    def failed_before(variant: Variant | None) -> bool:
+        failure = history.failures.get(variant.analysis.method if variant else None)
+        if failure and failure.is_permanent and failure.request == job.request(variant):
+            summary.earlier_failures += [] if retry_failed else [failure]
+            return not retry_failed
+        return False
+
+    def is_done(variant: Variant) -> bool:
+        result = history.current.get(variant.analysis.method)
+        return (
+            result is not None
+            and (result.version, result.analysis) == (job.version, variant.id)
+            and (history.latest.labels, history.latest.location) == (job.labels, job.location)
+            and history.is_intact(result.results + result.headings)
+            and job.basis(bool(job.source and recipe and recipe.keep_samples)) is not None
+            and not (job.source and history.has_failure_for(result.method))
+            and has_the_headings(result)
+        )
+
+    def has_the_headings(result: Result) -> bool:
+        if not result.headings:
+            return True
+        if job.source and recipe and recipe.log:
+            return recipe.log.agrees_with(result.survey["info"]["start_ns"], result.headings)
+        return result.survey.get("log") == history.latest.survey.get("log")
+
+    undone = [variant for variant in job.variants if not is_done(variant)]
+    if not undone:
+        summary.n_unchanged += 1
+    elif not (job.source and failed_before(None)):
+        left = [variant for variant in undone if not failed_before(variant)]
+        return [replace(job, variants=left)] if left else []
+    return []
+
+
+def _plan_reanalysis(request: Reanalysis) -> Plan:
+    selection = Selection.of(
+        recording=request.recordings, labels=request.labels, start=request.start, end=request.end
+    )
+    catalogue = Catalogue.open(request.archive)
+    summary = Summary(catalogue.archive.location)
+    names = list(dict.fromkeys(result.recording for result in catalogue.results(selection)))
+    if not names:
+        raise RequestError(f"{request.archive}: no archived recording matches the selection")
+    histories = {history.latest.recording: history for history in catalogue.recordings()}
+    asked: dict[str, tuple[Recipe | None, list[Variant]]] = {}
+    jobs = []
+    for history in map(histories.__getitem__, names):
+        latest = history.latest
+        if latest.analysis not in asked:
+            asked[latest.analysis] = _reanalysis_of(latest, request, catalogue.archive)
+        recipe, variants = asked[latest.analysis]
+        if recipe and not latest.samples:
+            raise RequestError(_no_samples(latest, request))
+        job = Job(
+            archive=catalogue.archive.location,
+            recording=latest.recording,
+            history=history,
+            version=latest.version,
+            origin=latest.origin,
+            files=latest.files,
+            labels=latest.labels,
+            location=latest.location,
+            reduction=(recipe or latest).reduction,
+            variants=variants,
+        )
+        jobs += _unfinished(job, recipe, summary, retry_failed=True)
+    return Plan(catalogue, {r.reduction: r for r, _ in asked.values() if r}, jobs, summary)
+
+
+def _reanalysis_of(
+    latest: Result, request: Reanalysis, archive: Archive
+) -> tuple[Recipe | None, list[Variant]]:
+    """There is a recipe if the samples have to be reduced again."""
+    analysis = Analysis.model_validate(latest.settings)
+    changes = dict(request.settings)
+    location = changes.pop("calibration", None)
+    table = None if location is None else load_table(str(location))
+    analyses = _analyses(analysis, request.methods, changes)
+    if analyses[0].reduce_keys() == analysis.reduce_keys():
+        return None, _variants(analyses, latest.reduction, table)
+    if not latest.samples:
+        raise RequestError(_no_samples(latest, request))
+    recipe = recipe_for(archive, latest, analyses[0])
+    return recipe, _variants(analyses, recipe.reduction, table)
+
+
+def _no_samples(result: Result, request: Reanalysis) -> str:
+    key = min(request.settings.keys() & Analysis.model_validate(result.settings).reduce_keys())
+    return (
+        f"{key} is built into the covariances, and the archive has no samples of "
+        f"{result.recording} to make them again (it was run with --no-samples); change the trial "
+        "file and run again"
+    )
+
+
+def _analyses(analysis: Analysis, methods: list[str], changes: dict[str, Any]) -> list[Analysis]:
+    fields = Analysis.model_fields
+    changes = {k: fields[k].default if v is None and k in fields else v for k, v in changes.items()}
+    for group in _ALTERNATIVES:
+        if any(changes.get(key) is not None for key in group):
+            changes = dict.fromkeys(group) | changes
+    if isinstance(options := changes.get("options"), dict):
+        merged = {
+            method: analysis.options.get(method, {}) | own if isinstance(own, dict) else own
+            for method, own in options.items()
+        }
+        changes = changes | {"options": analysis.options | merged}
+    return [analysis.with_overrides(**changes | {"method": method}) for method in methods]
+
+
+def _variants(
+    analyses: list[Analysis], reduction: str, table: CalibrationTable | None = None
+) -> list[Variant]:
+    return list({each.method: Variant.of(each, reduction, table) for each in analyses}.values())

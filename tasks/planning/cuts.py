@@ -1,0 +1,46 @@
+"""Where a recording is cut into segments, so that what is added to it leaves the others alone."""
+
+import math
+from bisect import bisect_right
+from collections.abc import Iterable, Iterator
+from itertools import pairwise
+
+from doaflow.tasks.reduce.framing import BlockPlan
+
+Span = tuple[int, int]  # half-open
+_WORTH_A_STORE = 16  # blocks
+
+
+def cut_samples(n_samples: int, most: int, kept: list[int], joined: Iterable[Span]) -> list[int]:
+    """The cuts that were made before, and beyond them one at each joined file and every `most`."""
+    cuts = list(kept) or [0]
+    n_kept = len(cuts)
+    for start, stop in sorted(joined):
+        # The files of one array's sensors start at nearly the same sample.
+        if 2 * (start - cuts[-1]) >= min(stop - start, most) and start > cuts[-1]:
+            cuts.append(start)
+    spans = pairwise([*cuts[n_kept - 1 :], n_samples])
+    return [*cuts[:n_kept], *(stop for span in spans for _, stop in even_spans(span, most))]
+
+
+def blocks_ending_in(plan: BlockPlan, cuts: list[int]) -> Iterator[Span]:
+    """For each span between cuts, the blocks whose last sample lies in it."""
+
+    def end(block: int) -> int:
+        return plan.sample_range(block, block + 1)[1]
+
+    return pairwise(bisect_right(range(plan.n_blocks), cut, key=end) for cut in cuts)
+
+
+def cut_blocks(plan: BlockPlan, blocks: Span, most: int) -> list[Span]:
+    """A short last block is redone when the recording grows, and is kept from taking many along."""
+    first, last = blocks
+    if plan.has_tail and last == plan.n_blocks and last - first > _WORTH_A_STORE:
+        return [*even_spans((first, last - 1), most), (last - 1, last)]
+    return even_spans(blocks, most)
+
+
+def even_spans(span: Span, most: int) -> list[Span]:
+    start, count = span[0], span[1] - span[0]
+    parts = math.ceil(count / max(1, most))
+    return list(pairwise(start + count * n // parts for n in range(parts + 1))) if parts else []

@@ -1,0 +1,164 @@
+"""The work to be done on one recording, and the keys under which it is kept."""
+
+import importlib.metadata
+import json
+from dataclasses import dataclass
+from functools import cache
+from typing import Any
+
+from doaflow.estimators.methods import METHODS
+from doaflow.storage.archive.history import History
+from doaflow.storage.archive.journal import digest
+from doaflow.storage.archive.records import Failure, Files, Result
+from doaflow.storage.recordings.recording import RecordingFiles, hints_for
+from doaflow.storage.trial.calibration import CalibrationTable
+from doaflow.storage.trial.heading import HeadingLog
+from doaflow.storage.trial.trial_file import Analysis, Trial
+from doaflow.tasks.planning.log_windows import LogWindows
+
+# Raise one when its stage gives other numbers for the same input, so that archives redo it.
+STAGE_VERSIONS = {"ingest": 1, "reduce": 2, "estimate": 2}
+LOGGED = "log"  # stands for a heading log in settings; its rows count where they apply
+Settings = dict[str, Any]
+_LIBRARIES = ("doaflow", "numpy", "scipy", "numba", "xarray")
+_LONGEST_SETTING = 20_000
+# What the covariances owe to these is taken from the recording's `RecordingInfo`.
+_OF_POSITIONS = ("instruments", "other_columns")
+
+
+@cache
+def software_versions() -> dict[str, str]:
+    return {name: importlib.metadata.version(name) for name in _LIBRARIES}
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """What the recordings of one run share.
+
+    `ingestion` and `reduction` stand for all settings up to their stage, and so name analyses.
+    `reading` and `processing` stand only for those that the stage's numbers depend on.
+    """
+
+    trial: Trial
+    keep_samples: bool
+    ingestion: str
+    reduction: str
+    reading: str
+    processing: str
+    settings: dict[str, Settings]
+    tables: Settings  # by digest, what is too long for `settings`
+    log: LogWindows | None
+
+    @classmethod
+    def of(cls, trial: Trial, keep_samples: bool) -> "Recipe":
+        ingest, reduce = trial.stage_settings("ingest"), trial.stage_settings("reduce")
+        return cls.of_settings(
+            trial, keep_samples, ingest, reduce, digest(ingest, STAGE_VERSIONS["ingest"])
+        )
+
+    @classmethod
+    def of_settings(
+        cls, trial: Trial, keep_samples: bool, ingest: Settings, reduce: Settings, ingestion: str
+    ) -> "Recipe":
+        heading = trial.array.heading
+        log = LogWindows(heading) if isinstance(heading, HeadingLog) else None
+        reduce = reduce | {"heading": LOGGED} if log else reduce
+        reading = _without(ingest, "positions"), hints_for(trial).n_sensors
+        processing = _without(reduce, "heading", *_OF_POSITIONS)
+        tables: Settings = {}
+        return cls(
+            trial,
+            keep_samples,
+            ingestion,
+            reduction=digest(ingestion, reduce, STAGE_VERSIONS["reduce"]),
+            reading=digest(reading, STAGE_VERSIONS["ingest"]),
+            processing=digest(processing, STAGE_VERSIONS["reduce"]),
+            settings={"ingest": _abridged(ingest, tables), "reduce": _abridged(reduce, tables)},
+            tables=tables,
+            log=log,
+        )
+
+
+@dataclass(frozen=True)
+class Variant:
+    """An analysis of covariances, with the id that readers choose it by.
+
+    `estimation` stands for all that it does to the covariances, whichever they are.
+    """
+
+    id: str
+    analysis: Analysis
+    estimation: str
+    calibration: CalibrationTable | None = None  # in place of the one that they were made with
+
+    @classmethod
+    def of(
+        cls, analysis: Analysis, reduction: str, calibration: CalibrationTable | None = None
+    ) -> "Variant":
+        versions = STAGE_VERSIONS["estimate"], METHODS[analysis.method].version
+        own = [analysis.estimate_keys(), versions]
+        own += [calibration.model_dump(mode="json")] if calibration else []
+        name = f"{analysis.method}-{digest(reduction, *own)[:12]}"
+        return cls(name, analysis, digest(*own), calibration)
+
+    @property
+    def needs_heading(self) -> bool:
+        """Whether the heading bears on which sources are found, and not only on their bearings."""
+        return bool((self.analysis.estimate_keys().get("sector") or {}).get("bearing"))
+
+
+@dataclass(frozen=True)
+class Job:
+    """`files` have their SHA-256 where it is known already."""
+
+    archive: str
+    recording: str
+    history: History
+    version: str
+    origin: str
+    files: Files
+    labels: dict[str, Any]
+    reduction: str
+    variants: list[Variant]
+    source: RecordingFiles | None = None  # None in a reanalysis
+    location: dict[str, float] | None = None
+    is_namesake: bool = False  # the archive has another recording of this name
+    may_repeat: bool = True  # after a setback that may not be its own fault
+
+    @property
+    def weight(self) -> int:
+        """Roughly how long it takes, in bytes to read."""
+        is_growth = self.history.has_results and self.history.latest.version != self.version
+        files = [file for file in self.files if not (is_growth and "sha256" in file)]
+        return 100_000 + sum(file["size"] for file in files)
+
+    def basis(self, with_samples: bool) -> Result | None:
+        """The latest result of this version whose covariances can be used again as they are."""
+        history = self.history
+        for result in history.results:
+            needed = result.covariances + (result.samples if with_samples else [])
+            is_same = (result.version, result.reduction) == (self.version, self.reduction)
+            if is_same and history.is_intact(needed):
+                return result
+        return None
+
+    def request(self, variant: Variant | None) -> str:
+        """Stands for everything whose change could turn a failure into a success."""
+        asked = variant.id if variant else self.reduction
+        return digest(self.version, asked, software_versions()["doaflow"])
+
+    def failure(self, variant: Variant | None, reason: str, *, is_permanent: bool) -> Failure:
+        method = variant.analysis.method if variant else None
+        files = self.files if self.source else []
+        return Failure(self.recording, method, reason, self.request(variant), is_permanent, files)
+
+
+def _without(settings: Settings, *keys: str) -> Settings:
+    return {key: value for key, value in settings.items() if key not in keys}
+
+
+def _abridged(settings: Settings, tables: Settings) -> Settings:
+    """A long table goes into `tables`, to be kept once and not in every store."""
+    long = {k: digest(v) for k, v in settings.items() if len(json.dumps(v)) > _LONGEST_SETTING}
+    tables |= {name: settings[key] for key, name in long.items()}
+    return settings | {key: {"digest": name} for key, name in long.items()}

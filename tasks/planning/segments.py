@@ -1,0 +1,324 @@
+"""A job once its recording has been opened, cut into segments that are done and kept apart."""
+
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from itertools import pairwise, takewhile
+from typing import Any
+
+import numpy as np
+
+from doaflow.storage.archive.commits import Archive, Segment
+from doaflow.storage.archive.journal import digest
+from doaflow.storage.archive.records import Files, Result
+from doaflow.storage.archive.samples import Reader, StoredSamples
+from doaflow.storage.files.errors import RecordingError
+from doaflow.storage.recordings.headers import Headers
+from doaflow.storage.recordings.recording import Recording, RecordingInfo, open_recording
+from doaflow.tasks.planning.cuts import Span, blocks_ending_in, cut_blocks, cut_samples
+from doaflow.tasks.planning.earlier_work import EarlierWork, Place, earlier_cuts
+from doaflow.tasks.planning.file_versions import headers_in, with_headers
+from doaflow.tasks.planning.jobs import Job, Recipe, Variant
+from doaflow.tasks.planning.log_windows import LogWindows, stored_log
+from doaflow.tasks.planning.shapes import Shapes
+from doaflow.tasks.reduce.covariances import recording_notes
+from doaflow.tasks.reduce.framing import plan_blocks
+
+# A segment is the most that a killed run loses, and the most that a worker holds.
+SEGMENT_BYTES = 2**26
+SEGMENT_BLOCKS = 4096
+
+
+@dataclass
+class Part:
+    """Blocks that share a store of covariances, and one of each analysis."""
+
+    blocks: Span
+    needs: Span = (0, 0)  # the samples behind them
+    shape: str = ""  # stands for all that their covariances depend on but samples and positions
+    covariances: Segment | None = None
+    doubtful: Segment | None = None  # made with other positions, which may not have mattered
+    window: list[float] = field(default_factory=list)  # of the heading log, if there is one
+    headings_key: str | None = None
+    headings: Segment | None = None
+    results: dict[str, Segment | None] = field(default_factory=dict)  # by id, once looked up
+
+
+@dataclass
+class Piece:
+    """Samples that are read at one time, and the parts that end in them."""
+
+    span: Span
+    samples: Segment | None
+    parts: range
+
+
+@dataclass
+class Work:
+    """Whatever store is None here has yet to be made.
+
+    `survey` is kept with the result. It is empty for covariances that were stored without one,
+    whose own times, headings and positions then hold.
+    """
+
+    job: Job
+    recipe: Recipe | None
+    files: Files
+    survey: dict[str, Any] = field(default_factory=dict)
+    pieces: list[Piece] = field(default_factory=list)
+    parts: list[Part] = field(default_factory=list)
+
+    @classmethod
+    def of(cls, job: Job, recipe: Recipe | None) -> "Work":
+        if job.is_namesake:
+            raise NamesakeError(
+                "the archive holds a different recording of this name from another folder; use "
+                "another archive, or pass --replace to supersede it"
+            )
+        work = cls(job, recipe, job.files)
+        keeps_samples = bool(job.source and recipe and recipe.keep_samples)
+        if basis := job.basis(keeps_samples) or (None if recipe else job.history.latest):
+            work._start_from(basis)
+        elif job.source:
+            work._cut_files()
+        else:
+            work._cut_stored_samples(job.history.latest)
+        if work.recipe and work.recipe.log and work.survey:
+            work._find_headings(work.recipe.log)
+        return work
+
+    @cached_property
+    def info(self) -> RecordingInfo:
+        return RecordingInfo.model_validate(self.survey["info"])
+
+    @cached_property
+    def geometry(self) -> str:
+        return digest(*map(self.survey.get("info", {}).get, ("positions", "centre")))
+
+    def reader(self) -> Reader:
+        if self.job.source:
+            return lambda start, stop: self._recording.read(start, stop)
+        return StoredSamples(Archive.open(self.job.archive), self.job.history.latest.samples).read
+
+    def lead_reader(self, number: int, earliest: int) -> Reader:
+        """For the samples from `earliest` up to a piece: the archive's, if it has them."""
+        before = takewhile(lambda piece: piece.span[1] > earliest, reversed(self.pieces[:number]))
+        found = [piece.samples for piece in before][::-1]
+        if found and all(found):
+            return StoredSamples(Archive.open(self.job.archive), list(filter(None, found))).read
+        return self.reader()
+
+    def is_left(self, piece: Piece) -> bool:
+        lacks_samples = self.recipe is not None and self.recipe.keep_samples and not piece.samples
+        return lacks_samples or any(self.parts[n].covariances is None for n in piece.parts)
+
+    @property
+    def is_short(self) -> bool:
+        """Whether there is too little left to share among workers."""
+        undone = [
+            part.blocks[1] - part.blocks[0]
+            for part in self.parts
+            if not all(self.finished(variant, part) for variant in self.job.variants)
+        ]
+        return sum(undone[1:]) <= 1 and sum(map(self.is_left, self.pieces)) <= 1
+
+    def result_keys(self, variant: Variant, part: Part, covariances: Segment) -> tuple[str, str]:
+        """What the directions depend on, and what their store does: times and headings besides."""
+        signal = covariances.summary.get("signal", covariances.key)
+        stamps = self.survey.get("info", {}).get("start_ns"), part.headings_key
+        heading = [self.survey.get("heading"), part.headings_key] if variant.needs_heading else None
+        estimation = digest(signal, self.geometry, variant.estimation, heading)
+        return estimation, digest("results", estimation, variant.id, stamps)
+
+    def finished(self, variant: Variant, part: Part) -> Segment | None:
+        if part.covariances is None:
+            return None
+        if variant.id not in part.results:
+            key = self.result_keys(variant, part, part.covariances)[1]
+            part.results[variant.id] = self._stores.get(key)
+        return part.results[variant.id]
+
+    def estimated(self, estimation: str) -> Segment | None:
+        """An earlier store of the same directions, under other times or headings."""
+        return self._stores.get(estimation)
+
+    def files_behind(self, span: Span) -> Files:
+        return [self.files[n] for n in self._numbers_behind(span)]
+
+    def files_to_read(self) -> set[int]:
+        """By number."""
+        pieces = list(filter(self.is_left, self.pieces))
+        spans = [p.span for p in pieces] + [self.parts[n].needs for p in pieces for n in p.parts]
+        unknown = {n for n, file in enumerate(self.files) if "sha256" not in file}
+        return unknown.union(*map(self._numbers_behind, spans))
+
+    def _numbers_behind(self, span: Span) -> list[int]:
+        starts, stops = self._extents
+        return np.flatnonzero((starts < span[1]) & (stops > span[0])).tolist()
+
+    def __getstate__(self) -> dict[str, Any]:
+        # Some readers hold samples, and those never travel.
+        return {name: getattr(self, name) for name in self.__dataclass_fields__}
+
+    @cached_property
+    def _extents(self) -> np.ndarray:
+        return np.array([(place or [0, 0])[:2] for place in self.survey["places"]]).T
+
+    @cached_property
+    def _headers(self) -> Headers:
+        assert self.job.source
+        return headers_in(self.job.source.files, self.files)
+
+    @cached_property
+    def _recording(self) -> Recording:
+        """Opened once on each worker. It holds no file open, so there is nothing to close."""
+        assert self.job.source
+        assert self.recipe
+        return open_recording(
+            self.job.source, self.recipe.trial, self._headers, verify=not self.survey
+        )
+
+    @cached_property
+    def _stores(self) -> dict[str, Segment]:
+        """The earlier results and headings, by key and by what they estimated."""
+        history, found = self.job.history, {}
+        for result in history.analyses.values():
+            for each in (*result.results, *result.headings):
+                if history.is_intact([each]):
+                    found[each.key] = found[each.summary.get("estimation", "")] = each
+        return found
+
+    def _start_from(self, basis: Result) -> None:
+        """All its covariances hold."""
+        self.survey = basis.survey
+        latest = self.job.history.latest
+        samples = basis.samples if self.job.history.is_intact(basis.samples) else []
+        self.pieces = [Piece((each.first, each.last), each, range(0)) for each in samples]
+        for each in basis.covariances:
+            needs = each.summary.get("needs", (0, 0))
+            self.parts.append(Part((each.first, each.last), tuple(needs), covariances=each))
+        if basis.headings and not self.job.source:
+            # Blocks that are not the latest run's own take their headings from its log.
+            if basis.reduction == latest.reduction:
+                for part, each in zip(self.parts, latest.headings, strict=True):
+                    part.headings, part.headings_key = each, each.key
+                self.recipe, self.survey = None, latest.survey
+            else:
+                self._recall_log(latest)
+
+    def _cut_files(self) -> None:
+        job, recipe, recording = self.job, self.recipe, self._recording
+        assert job.source
+        assert recipe
+        self.files = with_headers(job.source.files, job.files, self._headers)
+        info, places = recording.info, _places(job, recording)
+        joined = [
+            (place[0], place[1]) for place in places if place and recipe.trial.recordings.join
+        ]
+        most = SEGMENT_BYTES // row_bytes(info)
+        kept = earlier_cuts(job)
+        is_fit = kept and kept[-1] <= info.n_samples and max(np.diff(kept), default=0) <= most
+        cuts = cut_samples(info.n_samples, most, kept if is_fit else [], joined)
+        earlier = EarlierWork(job, recipe, places, info.revision)
+        self.survey = {
+            "info": info.model_dump(mode="json"),
+            "ingestion": recipe.ingestion,
+            "reading": recipe.reading,
+            "places": places,
+            "cuts": cuts,
+            "ends": earlier.ends(cuts),
+        }
+        self._cut_blocks(earlier)
+
+    def _cut_stored_samples(self, latest: Result) -> None:
+        assert self.recipe
+        if not latest.samples:
+            raise RecordingError("the archive no longer has its samples")
+        archive = Archive.open(self.job.archive)
+        self.survey = latest.survey or {
+            "info": archive.store(latest.samples[0]).attrs["provenance"]["info"],
+            "ingestion": self.recipe.ingestion,
+            "reading": "",
+            "places": [[0, latest.samples[-1].last, ""] for _ in self.files],
+            "cuts": earlier_cuts(self.job),
+            "ends": [None, None],
+        }
+        if latest.headings:
+            self._recall_log(latest)
+        recipe = replace(self.recipe, reading=self.survey["reading"])
+        self._cut_blocks(EarlierWork(self.job, recipe, self.survey["places"], self.info.revision))
+        for piece, samples in zip(self.pieces, latest.samples, strict=True):
+            piece.samples = samples
+
+    def _recall_log(self, latest: Result) -> None:
+        assert self.recipe
+        log = stored_log(Archive.open(self.job.archive), latest.headings, self.info.start_ns)
+        trial = self.recipe.trial
+        trial = trial.model_copy(update={"array": trial.array.model_copy(update={"heading": log})})
+        self.recipe = replace(self.recipe, trial=trial, log=LogWindows(log))
+
+    def _cut_blocks(self, earlier: EarlierWork) -> None:
+        recipe, info, cuts = self.recipe, self.info, self.survey["cuts"]
+        assert recipe
+        plan = plan_blocks(info, recipe.trial)
+        self.survey = self.survey | {
+            "heading": recipe.settings["reduce"]["heading"],
+            "notes": recording_notes(info, recipe.trial, plan),
+        }
+        shapes = Shapes(info, plan, recipe)
+        most = min(SEGMENT_BLOCKS, SEGMENT_BYTES // plan.bytes_per_block)
+        for span, blocks in zip(pairwise(cuts), blocks_ending_in(plan, cuts), strict=True):
+            first = len(self.parts)
+            for each in cut_blocks(plan, blocks, most):
+                part = Part(each, plan.samples_read(*each))
+                part.shape = shapes.of(part.blocks, part.needs)
+                found = earlier.covariances(part.shape, part.needs, self.geometry)
+                if found and found.summary["geometry"] == self.geometry:
+                    part.covariances = found
+                else:
+                    part.doubtful = found
+                self.parts.append(part)
+            self.pieces.append(Piece(span, earlier.samples(span), range(first, len(self.parts))))
+
+    def _find_headings(self, log: LogWindows) -> None:
+        info = self.info
+        if info.sample_rate is None:
+            raise RecordingError("a heading log needs recordings.sample_rate")
+        for part in self.parts:
+            # The last window takes in the samples after the last block, for a later reanalysis.
+            stop = info.n_samples if part is self.parts[-1] else part.needs[1]
+            part.window = [part.needs[0] / info.sample_rate, stop / info.sample_rate]
+            shape = part.shape or (part.covariances and part.covariances.summary["shape"])
+            mark = log.mark(info.start_ns, part.window)
+            part.headings_key = digest("headings", self.job.history.key, shape, part.window, mark)
+            part.headings = self._stores.get(part.headings_key)
+        # By this a reanalysis sees whether a run has changed the headings since.
+        rows = digest([part.headings_key for part in self.parts])
+        is_run = self.job.source is not None
+        self.survey = self.survey | {
+            "log": rows if is_run else self.job.history.latest.survey["log"]
+        }
+
+
+def row_bytes(info: RecordingInfo) -> int:
+    values = info.n_channels ** (2 if info.content == "covariance" else 1)
+    return values * np.dtype(info.dtype).itemsize
+
+
+def _places(job: Job, recording: Recording) -> list[Place]:
+    """For each file, where its samples lie; None if none of them is used."""
+    assert job.source
+    info, layouts = recording.info, recording.layouts()
+    places: list[Place] = []
+    for member in job.source.members:
+        layout = layouts.get(member.name, [])
+        for number, _ in enumerate(member.files):
+            how = digest(layout, number, info.dtype, info.channel_ids)[:12]
+            span = (
+                [min(each[0] for each in layout), max(each[1] for each in layout)] if layout else []
+            )
+            places.append([*span, how] if span else None)
+    return places
+
+
+class NamesakeError(RecordingError):
+    """Unlike other bad recordings, this one is tried again: the cure does not change the file."""

@@ -1,0 +1,1 @@
+"""Signal processing from samples to covariances. It reads and writes nothing."""

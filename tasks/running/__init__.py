@@ -1,0 +1,1 @@
+"""The Dask cluster, and keeping it busy."""

@@ -1,0 +1,1 @@
+"""The stages of a recording, their order, and what came of them."""

@@ -1,0 +1,151 @@
+"""The estimate stage: directions from a reduced dataset, and from nothing else."""
+
+from collections.abc import Hashable, Iterator
+
+import numpy as np
+import xarray as xr
+
+from doaflow.estimators.api import estimate_from_factors
+from doaflow.estimators.model.context import Context
+from doaflow.estimators.model.direction_grid import GridTooLargeError
+from doaflow.estimators.model.waves import Waves
+from doaflow.estimators.request import check_request
+from doaflow.storage.files.errors import RecordingError
+from doaflow.storage.trial.trial_file import Analysis
+from doaflow.tasks.reduce.calibration import array_of
+from doaflow.tasks.reduce.health import fault_sentences, in_use
+from doaflow.tasks.reduce.onsets import recalled
+
+_CARRIED = ("n_snapshots", "channel_state", "heading", "start_s", "end_s", "time")
+_STATUSES = "gap, leakage, no_heading"
+
+
+def estimate_reduced(reduced: xr.Dataset, analysis: Analysis) -> xr.Dataset:
+    """A row along `block` for each block or, with listed tones, for each block and tone.
+
+    Raises RecordingError, without the recording's name, if the method does not fit the array.
+    """
+    held = {name: variable.values for name, variable in reduced.variables.items()}
+    n_blocks, n_bins = held["usable_bin"].shape
+    n_tones = n_bins if reduced.attrs["waves"] == "tones" else 1
+    settings = analysis.settings()
+    status = np.repeat(held["block_status"].astype(object), n_tones)
+    usable = held["usable_bin"].astype(bool)
+    if n_tones > 1:
+        status[(status == "ok") & ~usable.ravel()] = "leakage"
+        usable = np.tile(np.eye(n_bins, dtype=bool), (n_blocks, 1))
+    block_of = np.repeat(np.arange(n_blocks), n_tones)
+    active = in_use(held["channel_state"])
+    parts = []
+    try:
+        array = array_of(reduced)
+        waves = waves_of(reduced, np.arange(1 if n_tones > 1 else n_bins))
+        check_request(array, waves, settings, held["n_snapshots"][held["block_status"] == "ok"])
+    except ValueError as error:
+        raise RecordingError(str(error)) from error
+    for rows, bins in _alike(np.flatnonzero(status == "ok"), usable, n_tones):
+        blocks = block_of[rows]
+        factor = held["factor"][np.ix_(blocks, bins)]
+        waves = waves_of(reduced, bins)
+        lengths = held["n_snapshots"][blocks]
+        context = _context(held, blocks, bins)
+        try:
+            part = estimate_from_factors(
+                factor, lengths, array, waves, settings, active[blocks], context
+            )
+        except GridTooLargeError as error:
+            raise RecordingError(str(error)) from error
+        parts.append((rows, part))
+    values, attrs = _joined(parts, status)
+    faults = fault_sentences(held["channel_state"], held["sensor"])
+    if warnings := [*filter(None, [attrs.get("warning")]), *faults]:
+        attrs["warning"] = "; ".join(map(str, warnings))
+    apply_heading(values, held["heading"][block_of], held["heading_spread"][block_of])
+    for name in _CARRIED:
+        values[name] = reduced.variables[name][block_of]
+    values["positions"] = reduced.variables["positions"]
+    values |= {name: reduced.variables[name] for name in ("sensor", "axis")}
+    row_numbers = held["block"][block_of] * n_tones + np.tile(np.arange(n_tones), n_blocks)
+    values["block"] = xr.Variable("block", row_numbers)
+    if reduced.attrs["waves"] == "tones":
+        about = {"long_name": "the listed tone", "units": "Hz"}
+        values["frequency"] = xr.Variable("block", np.tile(held["frequency"], n_blocks), about)
+    names = [name for name in ("start_s", "end_s", "time", "frequency") if name in values]
+    coordinates = {name: values.pop(name) for name in names}
+    return xr.Dataset(values, coordinates, {**reduced.attrs, **attrs})
+
+
+def waves_of(reduced: xr.Dataset, bins: np.ndarray) -> Waves:
+    attrs = reduced.attrs
+    if attrs["waves"] == "narrowband":
+        return Waves(wavelength=attrs["wavelength"])
+    return Waves(
+        frequencies=tuple(reduced.variables["frequency"].values[bins].tolist()),
+        speed=attrs["speed"],
+        bin_redundancy=min(attrs["bin_redundancy"], len(bins)),
+        bin_spread=attrs["bin_spread"],
+    )
+
+
+def _context(held: dict[Hashable, np.ndarray], blocks: np.ndarray, bins: np.ndarray) -> Context:
+    """Older stores have only the heading."""
+    return Context(
+        heading=held["heading"][blocks],
+        leakage=held["leakage"][np.ix_(blocks, bins)] if "leakage" in held else None,
+        constant=held["constant"][blocks] if "constant" in held else None,
+        onsets=[
+            (each := recalled(held, n)) and each.of_bins(bins) for n in blocks if len(bins) > 1
+        ],
+    )
+
+
+def _alike(
+    rows: np.ndarray, usable: np.ndarray, n_tones: int
+) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Rows that use the same bins, with those bins.
+
+    With no rows at all, one empty group still makes the estimator name its variables.
+    """
+    groups: dict[bytes, list[int]] = {}
+    for row in rows.tolist():
+        groups.setdefault(usable[row].tobytes(), []).append(row)
+    for members in groups.values():
+        yield np.array(members), np.flatnonzero(usable[members[0]])
+    if not groups:
+        yield rows, np.arange(1 if n_tones > 1 else usable.shape[1])
+
+
+def _joined(
+    parts: list[tuple[np.ndarray, xr.Dataset]], status: np.ndarray
+) -> tuple[dict[str, xr.Variable], dict[str, object]]:
+    """The parts' variables over all rows; rows in no part keep `status` and have no directions."""
+    width = max(part.sizes["source"] for _, part in parts)
+    values: dict[str, xr.Variable] = {}
+    attrs: dict[str, object] = {}
+    for rows, part in parts:
+        attrs |= part.attrs
+        for name, variable in part.variables.items():
+            if "block" not in variable.dims:
+                if name != "source" or variable.size == width:
+                    values[str(name)] = variable
+                continue
+            if name not in values:
+                sizes = {**variable.sizes, "block": len(status), "source": width}
+                empty = np.nan if variable.dtype.kind == "f" else 0
+                whole = np.full([sizes[dim] for dim in variable.dims], empty, variable.dtype)
+                whole = status.copy() if name == "status" else whole
+                values[str(name)] = xr.Variable(variable.dims, whole, variable.attrs)
+            place: tuple = (rows, *map(slice, variable.shape[1:]))
+            values[str(name)].values[place] = variable.values
+    values["status"].attrs["long_name"] += f", {_STATUSES}"
+    return values, attrs
+
+
+def apply_heading(values: dict[str, xr.Variable], heading: np.ndarray, spread: np.ndarray) -> None:
+    for name in {"bearing", "bearing_mirror"} & set(values):
+        values[name].values = (values[name].values + heading[:, None]) % 360
+    # A turn smears a steady source, and nothing says when in the block a brief one came.
+    deviation = values["azimuth_std"]
+    deviation.values = np.hypot(deviation.values, np.nan_to_num(spread)[:, None])
+    status = values["status"].values
+    status[np.isnan(heading) & (status == "ok")] = "no_heading"

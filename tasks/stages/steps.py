@@ -1,0 +1,277 @@
+"""The pipeline's stages. Each reads and writes storage itself, and is safe to run twice."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from doaflow.estimators.methods import METHODS
+from doaflow.storage.archive.commits import Archive, Draft, Segment
+from doaflow.storage.archive.history import commit_entry
+from doaflow.storage.archive.joined_results import summarise
+from doaflow.storage.archive.journal import digest
+from doaflow.storage.archive.records import Files, Result
+from doaflow.storage.archive.samples import encode_samples
+from doaflow.storage.archive.store import encode_dataset
+from doaflow.storage.files.errors import RecordingError, blaming
+from doaflow.tasks.planning import segments
+from doaflow.tasks.planning.cuts import Span
+from doaflow.tasks.planning.file_versions import END_SAMPLES, has_changed, mark_of, sha256_of
+from doaflow.tasks.planning.jobs import STAGE_VERSIONS, Variant, software_versions
+from doaflow.tasks.planning.segments import Part, Work
+from doaflow.tasks.reduce.calibration import with_table
+from doaflow.tasks.reduce.covariances import block_seconds, reduce_blocks, suits_positions
+from doaflow.tasks.reduce.framing import plan_blocks
+from doaflow.tasks.stages.estimate import estimate_reduced
+from doaflow.tasks.stages.held_samples import HeldSamples
+from doaflow.tasks.stages.stamps import Stamps, unturned
+
+Checksums = dict[str, str]  # by file name
+_LISTED_FILES = 1000
+
+
+@dataclass
+class Reduced:
+    """What came of a piece: its samples, covariances by part, and marks of a recording's ends."""
+
+    samples: Segment | None
+    covariances: dict[int, Segment] = field(default_factory=dict)
+    ends: dict[int, str | None] = field(default_factory=dict)
+
+
+def checksum(work: Work, numbers: list[int]) -> Checksums:
+    """The SHA-256 of some of the recording's files."""
+    assert work.job.source
+    files = work.job.source.files
+    return {work.files[n]["name"]: sha256_of(files[n]) for n in numbers}
+
+
+def gather_checksums(*parts: Checksums) -> Checksums:
+    return {name: value for part in parts for name, value in part.items()}
+
+
+def reduce(work: Work, number: int) -> Reduced:
+    """Keep a piece's samples, and reduce the blocks that end in it, from one reading."""
+    assert work.recipe
+    piece, archive = work.pieces[number], Archive.open(work.job.archive)
+    start = piece.span[0]
+    earliest = min([start, *(work.parts[n].needs[0] for n in piece.parts)])
+    is_near = (start - earliest) * segments.row_bytes(work.info) <= segments.SEGMENT_BYTES
+    earliest = earliest if is_near else start
+    held = HeldSamples(work.reader(), piece.span, work.lead_reader(number, earliest), earliest)
+    reduced = Reduced(piece.samples)
+    if work.recipe.keep_samples and not piece.samples:
+        reduced.samples = _ingest(archive, work, piece.span, held)
+    for n in piece.parts:
+        reduced.covariances[n] = work.parts[n].covariances or _reduce(
+            archive, work, work.parts[n], held
+        )
+    if held.is_read and piece is work.pieces[0]:
+        reduced.ends[0] = mark_of(held.own[:END_SAMPLES])
+    if held.is_read and piece is work.pieces[-1]:
+        reduced.ends[1] = mark_of(held.own[-END_SAMPLES:])
+    return reduced
+
+
+def _ingest(archive: Archive, work: Work, span: Span, held: HeldSamples) -> Segment:
+    ids, owner = work.info.channel_ids, work.job.history.key
+
+    def make() -> Draft:
+        attrs = {"provenance": _provenance(work, span, ["ingest"])}
+        return Draft(encode_samples(held.read, *span, ids, attrs), *span, {"owner": owner})
+
+    key = digest("samples", owner, span, ids, held.own_checksum)
+    return archive.commit_once("samples", key, make)
+
+
+def _reduce(archive: Archive, work: Work, part: Part, held: HeldSamples) -> Segment:
+    assert work.recipe
+    trial, owner = work.recipe.trial, work.job.history.key
+    if part.doubtful:
+        signal = part.doubtful.summary["signal"]
+    else:
+        samples = held.checksum_from(part.needs[0]) or [work.job.version, work.survey["reading"]]
+        signal = digest("covariances", owner, part.shape, samples)
+
+    def make() -> Draft:
+        reduced = reduce_blocks(held.read, work.info, trial, *part.blocks)
+        provenance = _provenance(work, part.needs, ["ingest", "reduce"])
+        attrs = {"provenance": provenance | {"notes": work.survey["notes"]}}
+        keys = {"signal": signal, "shape": part.shape, "geometry": work.geometry}
+        summary = {"owner": owner, "needs": list(part.needs), **keys}
+        return Draft(encode_dataset(reduced, attrs), *part.blocks, summary)
+
+    found = part.doubtful or archive.commit_once("covariances", signal, make)
+    if found.summary["geometry"] == work.geometry or suits_positions(
+        archive.store(found).read_dataset(), work.info, trial
+    ):
+        return found
+    return archive.commit_once("covariances", digest(signal, work.geometry), make)
+
+
+def headings(work: Work, number: int) -> Segment:
+    """A part's headings by block, with the rows of the log that they come from."""
+    part, info, recipe = work.parts[number], work.info, work.recipe
+    assert recipe
+    assert part.headings_key
+
+    def make() -> Draft:
+        assert recipe.log
+        seconds = block_seconds(info, plan_blocks(info, recipe.trial), *part.blocks)
+        with blaming(info.name, RecordingError):
+            heading, spread = recipe.log.log.over(info.start_ns, *seconds)
+        about = {"long_name": "seconds from the recording's start, and heading"}
+        dataset = xr.Dataset(
+            {
+                "heading": ("block", heading),
+                "heading_spread": ("block", spread),
+                "log": (("row", "column"), recipe.log.rows(info.start_ns, part.window), about),
+            }
+        )
+        mark = recipe.log.mark(info.start_ns, part.window)
+        summary = {"owner": work.job.history.key, "window": part.window, "mark": mark}
+        return Draft(encode_dataset(dataset, {}), *part.blocks, summary)
+
+    return Archive.open(work.job.archive).commit_once("headings", part.headings_key, make)
+
+
+def estimate(
+    work: Work,
+    variant: Variant,
+    number: int,
+    reduced: Reduced | None,
+    logged: Segment | None,
+    checksums: Checksums,
+) -> Segment:
+    """A part's results. `reduced` and `logged` are given if the work's own are yet to be made."""
+    archive, part, analysis = Archive.open(work.job.archive), work.parts[number], variant.analysis
+    covariances = reduced.covariances[number] if reduced else part.covariances
+    assert covariances
+    estimation, key = work.result_keys(variant, part, covariances)
+
+    def make() -> Draft:
+        stamps = _stamps(archive, work, logged or part.headings)
+        if twin := work.estimated(estimation):
+            result, warnings = (
+                unturned(archive.store(twin).read_dataset()),
+                twin.summary["warnings"],
+            )
+        else:
+            dataset = archive.store(covariances).read_dataset()
+            result, warnings = _estimate(work, variant, dataset, stamps)
+        provenance = result.attrs.pop("provenance")
+        if work.survey:  # the covariances may be older than the name, time and positions
+            now = _provenance(work, part.needs, ["ingest", "reduce"])
+            provenance |= now | {"settings": provenance["settings"] | now["settings"]}
+        behind = work.files_behind(part.needs) if work.survey else work.files
+        provenance |= {
+            "files": _listed(_with_checksums(behind, checksums)),
+            "labels": work.job.labels,
+            "analysis": variant.id,
+            "covariances": covariances.path,
+            "settings": provenance["settings"] | {"estimate": analysis.estimate_keys()},
+            "algorithms": STAGE_VERSIONS | {analysis.method: METHODS[analysis.method].version},
+            "software": software_versions(),
+        }
+        if "calibration_sha256" in result.attrs:
+            provenance["calibration_sha256"] = result.attrs["calibration_sha256"]
+        private = stamps.put_on_result(result, turn=not variant.needs_heading) if stamps else {}
+        keys = {"owner": work.job.history.key, "estimation": estimation}
+        contents = encode_dataset(result.assign(private), {"provenance": provenance})
+        rows = result["block"].values  # with listed tones, several for each block
+        return Draft(contents, int(rows[0]), int(rows[-1]) + 1, summarise(result, warnings) | keys)
+
+    return archive.commit_once("results", key, make)
+
+
+def _estimate(
+    work: Work, variant: Variant, reduced: xr.Dataset, stamps: Stamps | None
+) -> tuple[xr.Dataset, list[str]]:
+    """The directions, and what is to be said of these blocks in particular."""
+    provenance = reduced.attrs["provenance"]
+    if stamps:
+        (stamps if variant.needs_heading else Stamps(stamps.start_ns)).put_on_covariances(reduced)
+        reduced.variables["positions"].values = np.array(work.info.positions)
+    if variant.calibration:
+        reduced = with_table(reduced, variant.calibration, variant.analysis.channel_health)
+    notes = [note for note in reduced.attrs["notes"] if note not in provenance.get("notes", ())]
+    result = estimate_reduced(reduced, variant.analysis)
+    return result, [*notes, *filter(None, [result.attrs.get("warning")])]
+
+
+def _stamps(archive: Archive, work: Work, logged: Segment | None) -> Stamps | None:
+    if not work.survey:
+        return None
+    if logged is None:
+        return Stamps(work.info.start_ns, (work.survey["heading"] or 0.0) % 360)
+    store = archive.store(logged)
+    return Stamps(work.info.start_ns, *map(store.read_array, ("heading", "heading_spread")))
+
+
+def archive(
+    work: Work,
+    variant: Variant,
+    checksums: Checksums,
+    reduced: dict[int, Reduced],
+    logged: dict[int, Segment],
+    results: dict[int, Segment],
+) -> Result:
+    """Make the results visible, all at once. The arguments are what `work` lacked, by number."""
+    job, survey = work.job, work.survey
+    if job.source and has_changed(job.source, work.files_to_read()):
+        raise RecordingError("it changed while it was being read")
+    samples = [(reduced.get(n) or piece).samples for n, piece in enumerate(work.pieces)]
+    made = {n: each for piece in reduced.values() for n, each in piece.covariances.items()}
+    if ends := {n: mark for piece in reduced.values() for n, mark in piece.ends.items()}:
+        survey = survey | {"ends": [ends.get(n, mark) for n, mark in enumerate(survey["ends"])]}
+    parts = list(enumerate(work.parts))
+    result = Result(
+        recording=job.recording,
+        version=job.version,
+        origin=job.origin,
+        files=_with_checksums(work.files, checksums),
+        labels=job.labels,
+        location=job.location,
+        analysis=variant.id,
+        method=variant.analysis.method,
+        settings=variant.analysis.model_dump(mode="json"),
+        reduction=job.reduction,
+        is_reanalysis=job.source is None,
+        samples=_all_or_none(samples),
+        covariances=_all_or_none([made.get(n) or part.covariances for n, part in parts]),
+        headings=_all_or_none([logged.get(n) or part.headings for n, part in parts]),
+        results=_all_or_none([results.get(n) or work.finished(variant, p) for n, p in parts]),
+        survey=survey,
+    )
+    commit_entry(Archive.open(job.archive), job.history, result)
+    return result
+
+
+def _all_or_none(found: list[Segment | None]) -> list[Segment]:
+    present = [each for each in found if each]
+    return present if len(present) == len(found) else []
+
+
+def _with_checksums(files: Files, checksums: Checksums) -> Files:
+    return [file | {"sha256": file.get("sha256") or checksums[file["name"]]} for file in files]
+
+
+def _provenance(work: Work, span: Span, stages: list[str]) -> dict[str, Any]:
+    """Of the files and gaps, only those that concern the samples in `span`."""
+    info = work.survey["info"]
+    gaps = [gap for gap in info["gaps"] if gap[1] < span[1] and gap[2] > span[0]]
+    return {
+        "recording": work.job.recording,
+        "files": _listed(work.files_behind(span)),
+        "info": info | {"gaps": gaps},
+        "settings": {stage: work.recipe.settings[stage] for stage in stages if work.recipe},
+        "algorithms": STAGE_VERSIONS,
+        "software": software_versions(),
+    }
+
+
+def _listed(files: Files) -> Files | dict[str, Any]:
+    """Every segment of a Zarr folder of a million files should not repeat all their names."""
+    files = [{key: value for key, value in file.items() if key != "header"} for file in files]
+    return files if len(files) <= _LISTED_FILES else {"count": len(files), "digest": digest(files)}
