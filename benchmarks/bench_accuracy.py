@@ -96,6 +96,10 @@ SCENES = {
     "loud and weak": (replace(BASE, snr=(30.0, 0.0, 0.0)), ()),
     "one snapshot": (replace(BASE, snr=20.0, n_snapshots=1), ()),
     "ring": (Scene((0.0, 130.0, 250.0), array=SensorArray.circular(8, 0.6)), ("any geometry",)),
+    "coherent, sparse": (
+        Scene(array=SensorArray.minimum_redundancy(6, 0.5), coherent=True),
+        ("sparse line",),
+    ),
     "crowd": (
         Scene(
             (37.0, 55.0, 70.0, 83.0, 97.0, 110.0, 125.0, 143.0),

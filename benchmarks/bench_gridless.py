@@ -5,16 +5,18 @@ from harness import cpu_seconds, print_table, side_by_side
 # isort: split
 import math
 from collections.abc import Iterator
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from doaflow.estimators import SensorArray, estimate, simulate
+from doaflow.estimators import SensorArray, cramer_rao_bound, estimate, simulate
 
 AZIMUTHS = [53.0, 84.0, 114.0]
 UNIFORM = SensorArray.uniform(16, 0.5)
 SPARSE = SensorArray(0.5 * np.array([0, 1, 2, 3, 5, 6, 8, 9, 11, 13, 14, 16, 18, 20, 21, 23]))
 REDUNDANCY = SensorArray.minimum_redundancy(6, 0.5)
+RING, RING_AZIMUTHS = SensorArray.circular(8, 0.6), [5.0, 130.0, 250.0]
 # CVXPY solves blocks until it has used the first figure in seconds, or done the second.
 REFERENCE_SECONDS, REFERENCE_BLOCKS = 5.0, 20
 
@@ -94,6 +96,26 @@ def method_rows() -> Iterator[list[object]]:
         yield [name, len(array), places, n_snapshots, *cells(found)]
 
 
+def ring_rows() -> Iterator[list[str]]:
+    """`gls` by manifold separation. CVXPY gets one block, and none above 10 dB, where it crawls."""
+    for snr in (0, 10, 20, 30, 40):
+        level = {"wavelength": 1.0, "power": 10 ** (snr / 10), "n_snapshots": 200}
+        snapshots = simulate(RING, RING_AZIMUTHS, n_blocks=200, seed=0, **level)
+
+        def run(blocks: np.ndarray = snapshots, **more: Any) -> Any:
+            return estimate(blocks, RING, wavelength=1.0, method="gls", n_sources=3, **more)
+
+        errors = np.sort(run()["azimuth"].values) - RING_AZIMUTHS
+        ratio = np.sqrt(
+            np.mean(errors**2) / cramer_rao_bound(RING, RING_AZIMUTHS, **level).diagonal().mean()
+        )
+        works = [run, partial(run, snapshots[0], backend="cvxpy")][: 1 + (snr <= 10)]
+        ours, *theirs = side_by_side(*works, rounds=1)
+        ours /= len(snapshots)
+        peer = [f"{theirs[0] * 1e3:,.0f} ms", f"{theirs[0] / ours:,.0f}×"] if theirs else ["", ""]
+        yield [f"{snr} dB", f"{ratio:.2f}", f"{ours * 1e3:.1f} ms", *peer]
+
+
 def cells(found: Comparison) -> list[str]:
     return [
         f"{found.seconds * 1e3:.2f} ms",
@@ -132,6 +154,7 @@ def main() -> None:
     print_table(
         ["method", "M", "N", "L", *times, "ratio, count given", "objective excess"], method_rows()
     )
+    print_table(["SNR", "error / bound", *times], ring_rows())
     print_table(["N", "time", "growth", "largest error"], growth_rows())
 
 

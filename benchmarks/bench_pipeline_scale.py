@@ -65,7 +65,7 @@ def one_long_recording(folder: Path) -> Iterator[list[object]]:
 
 def client_costs(archive: Path) -> Iterator[list[object]]:
     """What the one process that plans a run pays for each recording, however many workers."""
-    from doaflow.tasks.planning import make_plan
+    from doaflow.tasks.planning.backlog import make_plan
     from doaflow.tasks.request import Run
 
     request = Run(

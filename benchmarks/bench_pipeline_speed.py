@@ -18,11 +18,11 @@ import scipy.signal
 import soundfile
 
 from doaflow.storage import open_results
-from doaflow.tasks import forkserver
+from doaflow.tasks.running import forkserver
 
 SECONDS, ROUNDS = 1200, 3
 METHODS = ("gls", "auto")
-STAGES = ("checksum", "ingest", "reduce", "estimate")
+STAGES = ("checksum", "reduce", "estimate")
 
 
 def loop(path: Path) -> np.ndarray:

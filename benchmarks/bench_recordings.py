@@ -13,9 +13,9 @@ import recordings
 from obspy.signal.array_analysis import array_processing
 
 from doaflow.estimators import SensorArray
-from doaflow.estimators.grid import search_grid
-from doaflow.estimators.manifold import manifold_of
-from doaflow.estimators.waves import Waves
+from doaflow.estimators.model.direction_grid import search_grid
+from doaflow.estimators.model.manifold import manifold_of
+from doaflow.estimators.model.waves import Waves
 from doaflow.storage import open_results
 
 
@@ -23,6 +23,13 @@ def errors(scratch: Path) -> Iterator[list[object]]:
     for folder, method, _ in recordings.limits():
         error = recordings.rms_error(folder, method, scratch / f"{folder.name}-{method}")
         yield [folder.name, method, f"{error:.2f}"]
+
+
+def block_scores(scratch: Path) -> Iterator[list[object]]:
+    for folder, expected in recordings.sets().items():
+        if "blocks" in expected:
+            scores = recordings.block_scores(folder, scratch / f"{folder.name}-auto")
+            yield [folder.name, expected["blocks"]["tolerance"], *(f"{x:.2f}" for x in scores)]
 
 
 def beside_obspy(folder: Path, archive: Path) -> list[object]:
@@ -69,6 +76,8 @@ def main() -> None:
     seismic = sorted({folder for folder, *_ in recordings.limits() if any(folder.glob("*.xml"))})
     with tempfile.TemporaryDirectory() as scratch:
         harness.print_table(["set", "method", "RMS error, °"], errors(Path(scratch)))
+        header = ["set", "within, °", "found", "false per block"]
+        harness.print_table(header, block_scores(Path(scratch)))
         harness.print_table(
             ["set", "grid step, s/km", "array_processing, s", "doaflow run, s", "ratio"],
             (beside_obspy(folder, Path(scratch, folder.name)) for folder in seismic),
