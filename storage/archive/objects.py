@@ -201,11 +201,15 @@ def _size(path: str) -> int:
 
 
 def _write(path: str, content: bytes) -> None:
-    with open(path, "wb") as file:
-        file.write(content)
-        file.flush()
+    descriptor = os.open(path, os.O_WRONLY | os.O_CREAT | os.O_TRUNC, 0o666)
+    try:
+        left = memoryview(content)
+        while left:
+            left = left[os.write(descriptor, left) :]
         # Starts the write to disk now, so that the fsync later has little to wait for.
-        _uncache(file.fileno())
+        _uncache(descriptor)
+    finally:
+        os.close(descriptor)
 
 
 def _uncache(descriptor: int) -> None:

@@ -112,7 +112,7 @@ class Store:
 
         contents = self._objects.map(self.read_array, self.arrays)
         variables = {
-            name: xr.Variable(array.dims, values, array.attrs)
+            name: xr.Variable(array.dims, values, array.attrs, fastpath=True)
             for (name, array), values in zip(self.arrays.items(), contents, strict=True)
         }
         coords = {name: variables.pop(name) for name in self.coordinates}

@@ -5,6 +5,9 @@ from __future__ import annotations
 import errno
 import io
 import os
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, BinaryIO, Protocol
@@ -13,6 +16,7 @@ from doaflow.storage.files.errors import Fault
 from doaflow.storage.files.s3 import s3_location
 
 S3_SCHEME = "s3://"
+_held: ContextVar[dict[SourceFile, bytes] | None] = ContextVar("held", default=None)
 
 
 class Bytes(Protocol):
@@ -44,6 +48,8 @@ class SourceFile:
 
     def open(self) -> BinaryIO:
         """A seekable stream, for the caller to close."""
+        if (content := self._from_memory()) is not None:
+            return io.BytesIO(content)
         if self.is_remote:
             return io.BufferedReader(_RemoteStream(self), buffer_size=2**18)
         return open(self.url, "rb")
@@ -53,6 +59,8 @@ class SourceFile:
             raise Fault(f"cut short: it has {self.size} bytes and needs {offset + count}")
         if count == 0:
             return b""
+        if (content := self._from_memory()) is not None:
+            return content[offset : offset + count]
         if self.is_remote:
             bucket, key = s3_location(self.url)
             data = bucket.read(key, offset, count)
@@ -71,6 +79,19 @@ class SourceFile:
         if self.size > limit:
             raise Fault(f"it has {self.size} bytes; the limit for such a file is {limit}")
         return self.read_at(0, self.size)
+
+    def _from_memory(self) -> bytes | None:
+        return (_held.get() or {}).get(self)
+
+
+@contextmanager
+def holding(files: Iterable[SourceFile]) -> Iterator[None]:
+    """Fetch these files whole, and serve this thread's reads of them from memory."""
+    token = _held.set({file: file.read_at(0, file.size) for file in files})
+    try:
+        yield
+    finally:
+        _held.reset(token)
 
 
 class _RemoteStream(io.RawIOBase):

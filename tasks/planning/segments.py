@@ -151,6 +151,17 @@ class Work:
         unknown = {n for n, file in enumerate(self.files) if "sha256" not in file}
         return unknown.union(*map(self._numbers_behind, spans))
 
+    def files_inside(self, piece: Piece) -> list[int]:
+        """Those without a checksum that are read for this piece alone, if they fit in memory."""
+        if not (self.survey and self.is_left(piece)):
+            return []
+        starts, stops = self._extents
+        inside = np.flatnonzero(
+            (piece.span[0] <= starts) & (starts < stops) & (stops <= piece.span[1])
+        )
+        numbers = [n for n in inside.tolist() if "sha256" not in self.files[n]]
+        return numbers if sum(self.files[n]["size"] for n in numbers) <= SEGMENT_BYTES else []
+
     def _numbers_behind(self, span: Span) -> list[int]:
         starts, stops = self._extents
         return np.flatnonzero((starts < span[1]) & (stops > span[0])).tolist()

@@ -1,8 +1,10 @@
 """Keep a Dask cluster busy with jobs, holding only a window of them at a time."""
 
 import itertools
+import operator
 import pickle
 import uuid
+from collections import deque
 from collections.abc import Callable, Generator, Iterator, Sequence
 from concurrent.futures import CancelledError
 from dataclasses import dataclass, field, replace
@@ -19,9 +21,11 @@ from doaflow.tasks.stages.graph import Shared, analyse, begin, reduce_all, run_s
 from doaflow.tasks.stages.outcomes import conclude
 from doaflow.tasks.summary import Outcome
 
-# Recordings and segments under way for each of the cluster's threads.
+# Tasks under way for each of the cluster's threads.
 _WINDOW_PER_THREAD = 8
 _MOST_TRIES = 4
+# Dask spends longer on a task than a tiny recording takes, so they go in batches of this weight.
+_BATCH_WEIGHT = 2**21
 
 
 @dataclass
@@ -29,7 +33,7 @@ class _Flight:
     """A job under way. The futures are held because Dask drops work that nobody refers to."""
 
     job: Job
-    watched: int = 1
+    watched: int = 0
     credited: float = 0.0
     share: float = 0.0  # of the job's weight, for each watched future
     shared: Shared | None = None
@@ -44,7 +48,7 @@ class Dispatcher:
         self._sent: dict[str, Future] = {}
         self._done = self._total = 0.0
         self._finished = as_completed(loop=client.loop)
-        self._flights: dict[Any, _Flight] = {}
+        self._flights: dict[Any, Sequence[_Flight]] = {}
         self._run_id = uuid.uuid4().hex[:12]
         self._order = itertools.count()
 
@@ -69,30 +73,31 @@ class Dispatcher:
         self, jobs: Sequence[Job], advance: Callable[[float, float], None]
     ) -> Generator[Outcome, None, list[tuple[Job, BaseException]]]:
         """Returns the jobs that met a setback."""
-        waiting, setbacks = iter(jobs), []
+        waiting, setbacks = deque(jobs), []
         for count in itertools.count():
             if count % 100 == 0:  # the cluster may grow
                 window = _WINDOW_PER_THREAD * max(1, sum(self._client.nthreads().values()))
-            for job in itertools.islice(waiting, max(0, window - len(self._flights))):
-                begun = self._submit("begin", _begin, pickle.dumps(job), self._recipe_for(job))
-                self._watch(begun, _Flight(job, watched=0))
+            while waiting and len(self._flights) < window:
+                batch = _next_batch(waiting, len(waiting) // window)
+                begun = self._submit(
+                    "begin", _begin, pickle.dumps(batch), self._recipe_for(batch[0])
+                )
+                self._watch(begun, *map(_Flight, batch))
             if not self._flights:
                 break
             future = next(self._finished)
-            flight = self._flights.pop(future.key)
-            flight.watched -= 1
             beat()
-            outcome = self._step(flight, future)
-            if outcome and outcome.setback:
-                setbacks.append((flight.job, outcome.setback))
-                self._done -= flight.credited
-                continue
-            credit = flight.job.weight - flight.credited if outcome else flight.share
-            flight.credited += credit
-            self._done += credit
-            advance(self._done, self._total)
-            if outcome:
-                yield outcome
+            for flight, outcome in self._step(self._flights.pop(future.key), future):
+                if outcome and outcome.setback:
+                    setbacks.append((flight.job, outcome.setback))
+                    self._done -= flight.credited
+                    continue
+                credit = flight.job.weight - flight.credited if outcome else flight.share
+                flight.credited += credit
+                self._done += credit
+                advance(self._done, self._total)
+                if outcome:
+                    yield outcome
         return setbacks
 
     def _recipe_for(self, job: Job) -> Future | None:
@@ -102,16 +107,23 @@ class Dispatcher:
             self._sent[job.reduction] = self._client.submit(_same, recipe, pure=False)
         return self._sent.get(job.reduction)
 
-    def _step(self, flight: _Flight, future: Future) -> Outcome | None:
-        if flight.shared is not None:
-            return None if flight.watched else _conclude(flight)
-        if error := _error_of(future):
-            return conclude(flight.job, [], [(None, error)])
-        begun = future.result()
-        if isinstance(begun, Outcome):
-            return begun
-        self._lay_out(flight, begun, future)
-        return None
+    def _step(
+        self, flights: Sequence[_Flight], future: Future
+    ) -> Iterator[tuple[_Flight, Outcome | None]]:
+        """The flights that a finished future concerns, with the outcomes of those that it ends."""
+        for flight in flights:
+            flight.watched -= 1
+        if flights[0].shared is not None:
+            yield flights[0], None if flights[0].watched else _conclude(flights[0])
+            return
+        error = _error_of(future)
+        results = (
+            [conclude(f.job, [], [(None, error)]) for f in flights] if error else future.result()
+        )
+        for place, (flight, begun) in enumerate(zip(flights, results, strict=True)):
+            if isinstance(begun, Work):
+                self._lay_out(flight, begun, self._submit("work", operator.getitem, future, place))
+            yield flight, begun if isinstance(begun, Outcome) else None
 
     def _lay_out(self, flight: _Flight, work: Work, handle: Future) -> None:
         def call(stage: Callable[..., Any], *arguments: Any) -> Future:
@@ -131,15 +143,26 @@ class Dispatcher:
         key = f"{name}-{self._run_id}{order:x}"
         return self._client.submit(function, *arguments, key=key, priority=-order)
 
-    def _watch(self, future: Future, flight: _Flight) -> None:
-        flight.watched += 1
-        self._flights[future.key] = flight
+    def _watch(self, future: Future, *flights: _Flight) -> None:
+        for flight in flights:
+            flight.watched += 1
+        self._flights[future.key] = flights
         self._finished.add(future)
 
 
-def _begin(job: bytes, recipe: Recipe | None) -> Outcome | Work:
+def _next_batch(waiting: deque[Job], most: int) -> list[Job]:
+    """One job, or up to `most` small ones that share a recipe."""
+    batch = [waiting.popleft()]
+    while waiting and len(batch) < most and waiting[0].reduction == batch[0].reduction:
+        if sum(job.weight for job in (*batch, waiting[0])) > _BATCH_WEIGHT:
+            break
+        batch.append(waiting.popleft())
+    return batch
+
+
+def _begin(batch: bytes, recipe: Recipe | None) -> list[Outcome | Work]:
     """As bytes, a long recording's history is not taken apart again at each hop."""
-    return begin(pickle.loads(job), recipe)
+    return [begin(job, recipe) for job in pickle.loads(batch)]
 
 
 def _same(recipe: Recipe) -> Recipe:

@@ -61,10 +61,13 @@ def begin(job: Job, recipe: Recipe | None, call: Call = run_stage) -> Outcome | 
 
 def reduce_all(work: Work, handle: Any, call: Call) -> Shared:
     """`handle` is `work` as the stages are to be given it: itself, or its future."""
-    checksums = [call(steps.checksum, handle, numbers) for numbers in _unread_files(work)]
+    inside = {n: work.files_inside(p) for n, p in enumerate(work.pieces) if work.is_left(p)}
+    others = _unread_files(work, set().union(*inside.values()))
+    checksums = [call(steps.checksum, handle, numbers) for numbers in others]
+    reduced = {n: call(steps.reduce, handle, n) for n in inside}
     return Shared(
-        call(steps.gather_checksums, *checksums),
-        {n: call(steps.reduce, handle, n) for n, p in enumerate(work.pieces) if work.is_left(p)},
+        call(steps.gather_checksums, checksums, [reduced[n] for n in inside if inside[n]]),
+        reduced,
         {
             n: call(steps.headings, handle, n)
             for n, part in enumerate(work.parts)
@@ -88,11 +91,11 @@ def analyse(
     return list(results.values()), result
 
 
-def _unread_files(work: Work) -> Iterator[list[int]]:
+def _unread_files(work: Work, taken: set[int]) -> Iterator[list[int]]:
     """Those without a checksum, in batches that are worth a task each."""
     batch, size = [], 0
     for number, file in enumerate(work.files):
-        if "sha256" not in file:
+        if "sha256" not in file and number not in taken:
             batch.append(number)
             size += file["size"]
         if batch and (size >= SEGMENT_BYTES or number == len(work.files) - 1):

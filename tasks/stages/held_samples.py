@@ -1,9 +1,9 @@
 """The samples that a task works on, read once and only if they turn out to be needed."""
 
-import hashlib
 from functools import cached_property
 
 import numpy as np
+import xxhash
 
 from doaflow.storage.archive.samples import Reader
 from doaflow.tasks.planning.cuts import Span
@@ -49,4 +49,5 @@ class HeldSamples:
 
 
 def _checksum(samples: np.ndarray) -> str:
-    return f"{samples.dtype.str} {samples.shape} {hashlib.sha256(samples.data).hexdigest()}"
+    """It only tells versions of one recording apart, which needs nothing as slow as SHA-256."""
+    return f"{samples.dtype.str} {samples.shape} {xxhash.xxh3_128_hexdigest(samples.data)}"

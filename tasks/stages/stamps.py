@@ -39,10 +39,8 @@ class Stamps:
         return before
 
     def _put_times(self, dataset: xr.Dataset) -> None:
-        start_s = dataset["start_s"].values
-        dataset.variables["time"].values = block_times(
-            self.start_ns, dataset["block"].values, start_s
-        )
+        blocks, start_s = (dataset.variables[name].values for name in ("block", "start_s"))
+        dataset.variables["time"].values = block_times(self.start_ns, blocks, start_s)
 
 
 def unturned(stored: xr.Dataset) -> xr.Dataset:

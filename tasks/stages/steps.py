@@ -1,6 +1,6 @@
 """The pipeline's stages. Each reads and writes storage itself, and is safe to run twice."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -15,6 +15,7 @@ from doaflow.storage.archive.records import Files, Result
 from doaflow.storage.archive.samples import encode_samples
 from doaflow.storage.archive.store import encode_dataset
 from doaflow.storage.files.errors import RecordingError, blaming
+from doaflow.storage.files.source_files import SourceFile, holding
 from doaflow.tasks.planning import segments
 from doaflow.tasks.planning.cuts import Span
 from doaflow.tasks.planning.file_versions import END_SAMPLES, has_changed, mark_of, sha256_of
@@ -36,23 +37,35 @@ class Reduced:
     """What came of a piece: its samples, covariances by part, and marks of a recording's ends."""
 
     samples: Segment | None
+    checksums: Checksums = field(default_factory=dict)
     covariances: dict[int, Segment] = field(default_factory=dict)
     ends: dict[int, str | None] = field(default_factory=dict)
 
 
 def checksum(work: Work, numbers: list[int]) -> Checksums:
     """The SHA-256 of some of the recording's files."""
-    assert work.job.source
-    files = work.job.source.files
-    return {work.files[n]["name"]: sha256_of(files[n]) for n in numbers}
+    files = _sources(work, numbers)
+    return {work.files[n]["name"]: sha256_of(file) for n, file in zip(numbers, files, strict=True)}
 
 
-def gather_checksums(*parts: Checksums) -> Checksums:
+def gather_checksums(apart: list[Checksums], reduced: list[Reduced]) -> Checksums:
+    parts = [*apart, *(each.checksums for each in reduced)]
     return {name: value for part in parts for name, value in part.items()}
 
 
 def reduce(work: Work, number: int) -> Reduced:
-    """Keep a piece's samples, and reduce the blocks that end in it, from one reading."""
+    """Sum a piece's files, keep its samples and reduce its blocks, from one reading."""
+    inside = work.files_inside(work.pieces[number])
+    with holding(_sources(work, inside)):
+        return replace(_reduce_piece(work, number), checksums=checksum(work, inside))
+
+
+def _sources(work: Work, numbers: list[int]) -> list[SourceFile]:
+    files = work.job.source.files if work.job.source else []
+    return [files[n] for n in numbers]
+
+
+def _reduce_piece(work: Work, number: int) -> Reduced:
     assert work.recipe
     piece, archive = work.pieces[number], Archive.open(work.job.archive)
     start = piece.span[0]
@@ -178,7 +191,8 @@ def estimate(
             provenance["calibration_sha256"] = result.attrs["calibration_sha256"]
         private = stamps.put_on_result(result, turn=not variant.needs_heading) if stamps else {}
         keys = {"owner": work.job.history.key, "estimation": estimation}
-        contents = encode_dataset(result.assign(private), {"provenance": provenance})
+        result = result.assign(private) if private else result
+        contents = encode_dataset(result, {"provenance": provenance})
         rows = result["block"].values  # with listed tones, several for each block
         return Draft(contents, int(rows[0]), int(rows[-1]) + 1, summarise(result, warnings) | keys)
 
