@@ -1,6 +1,7 @@
 """`run`, `reanalyze` and `schedule`."""
 
 import argparse
+import gc
 import os
 import tomllib
 from contextlib import nullcontext
@@ -127,6 +128,7 @@ def schedule(options: argparse.Namespace) -> int:
 
 
 def carry_out(request: "Run | Reanalysis", options: argparse.Namespace) -> int:
+    gc.set_threshold(50_000)  # or half a second goes on searching the libraries as they load
     if options.no_prefect:
         from doaflow.tasks.running import forkserver
 

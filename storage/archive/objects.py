@@ -20,6 +20,7 @@ Value = TypeVar("Value")
 SCRATCH = "scratch"
 _PARALLEL_REQUESTS = 32
 _PARALLEL_FLUSHES = 8
+_LARGEST_CACHED = 2**20
 _FULL = {errno.ENOSPC, errno.EDQUOT, errno.EFBIG}
 _FORBIDDEN = {errno.EACCES, errno.EPERM, errno.EROFS, errno.ENOTDIR, errno.EOPNOTSUPP}
 # Another cleaner was first, or NFS keeps a file that a reader has open.
@@ -233,6 +234,9 @@ def _flush(path: str) -> None:
     descriptor = os.open(path, os.O_RDONLY)
     try:
         os.fsync(descriptor)
+        # The next file is written four times faster into pages that have just been used.
+        if os.fstat(descriptor).st_size > _LARGEST_CACHED:
+            _uncache(descriptor)
     finally:
         os.close(descriptor)
 

@@ -14,7 +14,7 @@ _MODULES = ["doaflow.tasks.running.preload"]
 _ENVIRONMENT = {
     # Otherwise glibc hands every freed array back to the kernel, to be faulted in again.
     "MALLOC_TRIM_THRESHOLD_": str(2**28),
-    "MALLOC_MMAP_THRESHOLD_": str(2**25),
+    "MALLOC_MMAP_MAX_": "0",
     "PYTHONSAFEPATH": "1",  # a script in the working folder must not be taken for a library
 }
 _started: list[psutil.Process] = []
