@@ -14,6 +14,7 @@ from .model.context import Context
 from .model.manifold import Manifold
 from .model.onsets import Onsets
 from .model.problem import Problem, Solution, descending_eigenpairs
+from .model.reduction import with_unit_power
 from .numerics.array_types import Complexes, Integers, Reals
 from .request import most_sources
 from .results.dataset import Findings, findings_of
@@ -33,20 +34,16 @@ def pose(
     onsets: Sequence[Onsets | None] = (),
 ) -> Problem:
     """Scale factors (blocks, bins, M, rank) so that nothing downstream depends on their units."""
-    sensors, rank = factor.shape[2:]
-    peak = np.abs(factor.view(float)).max(axis=(2, 3), keepdims=True)
-    # An empty bin of an audible block stands in as white noise of no power.
-    shaped = np.where(peak > 0, factor / np.where(peak > 0, peak, 1), np.eye(sensors, rank))
-    root = np.sqrt((shaped.view(float) ** 2).sum(axis=(2, 3), keepdims=True) / sensors)
+    scaled, amplitudes = with_unit_power(factor)
     method = METHODS[settings.method]
     most = most_sources(manifold, method, n_snapshots)
     most = min(most, settings.method_options().most_sources() or most)
-    largest = peak.max(axis=1)[..., 0]
+    largest = amplitudes.max(axis=1, keepdims=True)
     unit = np.where((largest > 1 / _EXTREME) & (largest < _EXTREME), 1.0, largest)
     rule = settings.order or method.order
     return Problem(
-        factor=shaped / root,
-        level=(peak[..., 0, 0] / unit * root[..., 0, 0]) ** 2,
+        factor=scaled,
+        level=(amplitudes / unit) ** 2,
         n_snapshots=float(n_snapshots),
         manifold=manifold,
         false_alarm=settings.false_alarm,

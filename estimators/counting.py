@@ -1,13 +1,13 @@
 """The model-order step: how many sources each block has, for any method."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 from scipy.special import gammaincc
 
 from .auto.method import find_sources
 from .fitting.eigenvalue_rules import information_scores, sorte_scores
-from .model.problem import Problem, descending_eigenpairs
+from .model.problem import Problem, Solution, descending_eigenpairs
 from .numerics.array_types import Flags, Integers, Reals
 
 # With fewer sensors SORTE can only answer 1 or 2, whatever is there.
@@ -26,20 +26,15 @@ class SourceCounter:
     def count(self, problem: Problem, fitted_eigenvalues: Reals | None = None) -> Integers:
         counts = count_sources(problem, fitted_eigenvalues)
         if self.counts_outside and counts.any() and not isinstance(problem.order, str):
-            counts = np.maximum(counts, np.asarray(find_sources(problem).counts))
+            counts = np.maximum(counts, np.asarray(problem.tested.counts))
         return np.minimum(counts, self.most)
 
     def are_cut(self, problem: Problem, counts: Integers, fitted: Reals | None) -> Flags:
-        """Only blocks at the limit are counted again, and they are few."""
-        is_cut = (counts >= self.most) & isinstance(problem.order, str)
-        if is_cut.any():
-            full = replace(problem, factor=problem.factor[is_cut], level=problem.level[is_cut])
-            again = count_sources(full, None if fitted is None else fitted[is_cut])
-            is_cut[is_cut.copy()] = again > self.most
-        return is_cut
+        is_full = (counts >= self.most) & isinstance(problem.order, str)
+        return is_full & (count_sources(problem, fitted) > self.most) if is_full.any() else is_full
 
-    def place(self, problem: Problem, counts: Integers) -> Reals:
-        return find_sources(replace(problem, onsets=()), counts).locate(counts)
+    def search(self, problem: Problem, counts: Integers | None = None) -> Solution:
+        return find_sources(problem, counts)
 
 
 def count_sources(problem: Problem, fitted_eigenvalues: Reals | None = None) -> Integers:
@@ -58,7 +53,7 @@ def count_sources(problem: Problem, fitted_eigenvalues: Reals | None = None) -> 
     if rule in ("mdl", "aic") and length >= 2:
         scores = information_scores(problem.eigenvalues, length, rule).sum(axis=1)
         return np.argmin(scores, axis=-1) * sensors_cohere(problem)
-    return np.asarray(find_sources(problem).counts)
+    return np.asarray(problem.tested.counts)
 
 
 def sensors_cohere(problem: Problem) -> Flags:

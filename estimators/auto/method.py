@@ -5,12 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..fitting.diffuse import diffuse_fields
 from ..fitting.eigenvalue_rules import mdl
 from ..fitting.likelihood import in_white_noise
 from ..model.capacity import most_correlated_sources
 from ..model.declaration import ANY_SEARCH, Method, Options
-from ..model.direction_grid import search_grid
 from ..model.directions import band_looks
 from ..model.problem import Appraisal, Problem, Solution
 from ..numerics.array_types import Integers, Reals
@@ -21,7 +19,7 @@ from .crowd import fit_crowd
 from .evidence import evident_rank
 from .report import reported, sources_of
 from .search import count_and_place, leading, place, searched_widely
-from .shortcut import count_plain_blocks
+from .shortcut import find_plain_blocks
 from .starts import sparse_start
 from .voices import beside_voices
 from .votes import find_voices
@@ -80,18 +78,14 @@ def _plain_blocks(
     problem: Problem, band: Band, eigenvalues: Reals, most: Integers
 ) -> dict[int, Reals]:
     """The sources of those blocks that need only the shortcut."""
-    manifold, (blocks, bins, sensors, _) = problem.manifold, problem.factor.shape
+    manifold, (_, bins, sensors, _) = problem.manifold, problem.factor.shape
     most = most * np.array([not each for each in problem.onsets] or True)
+    ranks = np.array([evident_rank(each, band.n_snapshots) for each in eigenvalues])
     if not manifold.is_uniform_line:  # elsewhere, sidelobes can hide many or coherent sources
         most = np.minimum(most, (sensors + 1) // 2) * (band.n_snapshots * bins >= sensors)
-        most = np.minimum(most, [evident_rank(each, band.n_snapshots) + 1 for each in eigenvalues])
-    grid, points = search_grid(manifold), np.empty((blocks, max(most.max(), 1), 3))
-    searched = manifold.space, band, grid.table, grid.points, diffuse_fields(manifold)
+        most = np.minimum(most, ranks + 1)
     needed = -math.log(problem.false_alarm)
-    counts = count_plain_blocks(*searched, problem.factor, eigenvalues, most, needed, points)
-    return {
-        index: points[index, :count] for index, count in enumerate(counts.tolist()) if count >= 0
-    }
+    return find_plain_blocks(manifold, band, problem.factor, ranks, most, needed)
 
 
 def _in_covariance(

@@ -246,7 +246,9 @@ def _direction(basis: Basis, system: _System, dual: Reals, misfit: np.ndarray, a
     wanted = inner_products(basis.atoms, _divide(system, misfit))
     aimed, descent = np.dot(aim, basis.cone), np.empty(len(wanted))
     for atom in range(len(wanted)):
-        descent[atom] = 2 * overlap(wanted[atom], system.beams[atom]) - system.slack[atom]
+        descent[atom] = -system.slack[atom]
+        for column in range(wanted.shape[1]):
+            descent[atom] += 2 * (np.conj(wanted[atom, column]) * system.beams[atom, column]).real
     for row in range(len(aimed)):
         for atom in range(len(wanted)):
             descent[atom] += aimed[row, atom] * basis.cone[row, atom]

@@ -34,8 +34,8 @@ def outer_products(rows: np.ndarray) -> np.ndarray:
 @kernel
 def overlap(left: np.ndarray, right: np.ndarray) -> float:
     """Re tr(leftᴴ·right)."""
-    first, second, total = left.ravel(), right.ravel(), 0.0
-    for index in range(len(first)):
+    first, second, total = left.flat, right.flat, 0.0
+    for index in range(left.size):
         total += (np.conj(first[index]) * second[index]).real
     return total
 
@@ -43,8 +43,8 @@ def overlap(left: np.ndarray, right: np.ndarray) -> float:
 @kernel
 def add(target: np.ndarray, scale: float, change: np.ndarray) -> None:
     """target += scale·change, for contiguous arrays."""
-    first, second = target.reshape(-1), change.ravel()
-    for index in range(len(first)):
+    first, second = target.flat, change.flat
+    for index in range(target.size):
         first[index] += scale * second[index]
 
 

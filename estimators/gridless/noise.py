@@ -4,7 +4,6 @@ The rules are for Y/√L, which is what `Line.factor` holds.
 """
 
 import math
-from dataclasses import replace
 from typing import Literal
 
 import numpy as np
@@ -12,7 +11,7 @@ from pydantic import Field
 
 from ..model.declaration import Options
 from ..model.problem import NOISE_FLOOR, Problem
-from ..numerics.array_types import Integers, Reals
+from ..numerics.array_types import Flags, Integers, Reals
 from .circle import Circle, VirtualLine, fitted_covariances
 from .gls import gls_program
 from .line import Line
@@ -37,10 +36,10 @@ def noise_levels(problem: Problem, noise_power: float | None) -> Reals:
     few = ~crowded & (problem.n_snapshots < 2 * counts)
     plain = ~crowded & ~few
     noise[plain] = _beyond_rank(problem, problem.eigenvalues[plain], counts[plain])
-    for chosen, rule in ((few, _beyond_fit), (crowded, _toeplitz_floor)):
-        if chosen.any():
-            part = replace(problem, factor=problem.factor[chosen], level=problem.level[chosen])
-            noise[chosen] = rule(part, counts[chosen])
+    if few.any():
+        noise[few] = _beyond_fit(problem, few)
+    if crowded.any():
+        noise[crowded] = _toeplitz_floor(problem.of_blocks(crowded), counts[crowded])
     return np.maximum(noise, NOISE_FLOOR)
 
 
@@ -72,10 +71,14 @@ def _beyond_rank(problem: Problem, eigenvalues: Reals, counts: Integers) -> Real
     return rest / ((sensors - count) * (1 - count / problem.n_snapshots))
 
 
-def _beyond_fit(problem: Problem, counts: Integers) -> Reals:
+def _beyond_fit(whole: Problem, chosen: Flags) -> Reals:
     """With too few snapshots for that, the residual of the best fit by K plane waves."""
+    problem, counts = whole.of_blocks(chosen), whole.counts[chosen]
     _, bins, sensors, _ = problem.factor.shape
-    points = problem.counter.place(problem, counts)
+    if whole.order == "test" and np.array_equal(whole.counts, np.asarray(whole.tested.counts)):
+        points = whole.tested.locate(whole.counts)[chosen]
+    else:
+        points = problem.counter.search(problem, counts).locate(counts)
     present = np.isfinite(points[:, None, None, :, 0])
     atoms = problem.manifold.steering(np.nan_to_num(points)) * present
     residual = problem.factor - atoms @ (np.linalg.pinv(atoms) @ problem.factor)

@@ -9,7 +9,9 @@ import numpy as np
 
 from ..fitting.lags import toeplitz
 from ..model.manifold import Lattice
+from ..model.problem import NOISE_FLOOR
 from ..numerics.array_types import Complexes, Integers, Reals
+from ..numerics.stacks import adjoints
 from .vandermonde import Decomposition
 
 # Noise can carry an endfire source's atom out of the visible region by this share of a beam.
@@ -29,7 +31,10 @@ def count_hidden(lattice: Lattice, vectors: Complexes, counts: Integers) -> Inte
     hidden, limits = np.zeros(vectors.shape[:2], np.int64), visible_limits(lattice)
     for count in np.unique(counts[counts > 0]) if limits.min() < 0.5 else ():
         signal = vectors[counts == count, ..., :count]
-        rotations = np.linalg.eigvals(np.linalg.pinv(signal[..., :-1, :]) @ signal[..., 1:, :])
+        # Without their last row, orthonormal columns have the Gram matrix I − lastᴴ·last.
+        last, shifts = signal[..., -1:, :], adjoints(signal[..., :-1, :]) @ signal[..., 1:, :]
+        rest = np.maximum(1 - (last @ adjoints(last)).real, NOISE_FLOOR)
+        rotations = np.linalg.eigvals(shifts + adjoints(last) @ (last @ shifts) / rest)
         frequencies = np.angle(rotations) / (2 * np.pi)
         hidden[counts == count] = (np.abs(frequencies) > limits[:, None]).sum(axis=-1)
     return hidden

@@ -1,7 +1,7 @@
 """What a method is given and what it gives back."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Literal, NamedTuple, Protocol
 
@@ -28,8 +28,8 @@ class Counter(Protocol):
     def are_cut(self, problem: "Problem", counts: Integers, fitted: Reals | None) -> Flags:
         """The blocks whose `counts` are less than were counted, as the method holds no more."""
 
-    def place(self, problem: "Problem", counts: Integers) -> Reals:
-        """The most likely points (blocks, K, 3) of that many sources, padded with NaN."""
+    def search(self, problem: "Problem", counts: Integers | None = None) -> "Solution":
+        """The most likely sources of each block: `counts` of them, or those that pass the test."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,6 +57,15 @@ class Problem:
     def counts(self) -> Integers:
         """Each block's number of sources: the given one, or the order rule's. It may be 0."""
         return self.counter.count(self)
+
+    @cached_property
+    def tested(self) -> "Solution":
+        """The sources that pass the test behind `auto`, which is too slow to run twice."""
+        return self.counter.search(self)
+
+    def of_blocks(self, chosen: Flags) -> "Problem":
+        """Some of the blocks, without their onsets."""
+        return replace(self, factor=self.factor[chosen], level=self.level[chosen], onsets=())
 
     @cached_property
     def covariance(self) -> Complexes:

@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from ..numerics.array_types import Complexes, Flags
+from ..numerics.array_types import Complexes, Flags, Reals
 from ..numerics.compiled import kernel
 
 # Below this share of a channel's power, a Cholesky pivot has lost half its digits to squaring.
@@ -55,6 +55,30 @@ def factor_covariance(covariance: np.ndarray, n_snapshots: float) -> Complexes:
     rank = max(rank, int((values > _COVARIANCE_TOLERANCE * largest).sum(axis=-1).max(initial=0)))
     factors = (vectors * np.sqrt(values)[..., None, :])[..., ::-1][..., :rank]
     return np.where(finite, factors, np.nan)
+
+
+@kernel
+def with_unit_power(factor: Complexes) -> tuple[Complexes, Reals]:
+    """Factors (blocks, bins, M, rank) over each bin's RMS amplitude at a sensor, and those."""
+    blocks, bins, sensors, rank = factor.shape
+    parts = factor.view(np.float64).reshape(blocks * bins, -1)
+    scaled, amplitudes = np.zeros_like(parts), np.zeros(len(parts))
+    for index in range(len(parts)):
+        peak = total = 0.0
+        for part in range(parts.shape[1]):
+            peak = max(peak, abs(parts[index, part]))
+        # An empty bin of an audible block stands in as white noise of no power.
+        for column in range(0 if peak else rank):
+            scaled[index, 2 * column * (rank + 1)] = 1.0
+        for part in range(parts.shape[1] if peak else 0):
+            scaled[index, part] = parts[index, part] / peak
+        for part in range(parts.shape[1]):
+            total += scaled[index, part] * scaled[index, part]
+        root = math.sqrt(total / sensors)
+        for part in range(parts.shape[1]):
+            scaled[index, part] *= 1 / root
+        amplitudes[index] = peak * root
+    return scaled.view(np.complex128).reshape(factor.shape), amplitudes.reshape(blocks, bins)
 
 
 @kernel
