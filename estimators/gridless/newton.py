@@ -17,6 +17,7 @@ from ..numerics.array_types import Complexes, Reals
 from .descent import descend
 from .interior import Basis, minimise
 from .program import Fit, Program
+from .sparse_atoms import fit_atoms
 
 # Rounding can stop the steps before the gap they seek; this much is still a solution.
 _GAP_ACCEPTED = 1e-6
@@ -36,14 +37,20 @@ def solve_newton(program: Program) -> Fit:
         line = _line(tuple(places.tolist()), program.sensor_noise)
     else:
         line = _mixed_line(program.mixing, program.sensor_noise, program.equal_noise)
-    costs = _costs(program, line.lags)
+    cost_lags = _cost_lags(program)
+    costs = _costs(program, cost_lags, line.lags)
     data: np.ndarray = np.ascontiguousarray(program.data)
     if line.folding is not None:
         data = (line.folding @ data).view(float)
     shifts, radii = program.each(program.shift), program.each(program.radius)
     weights, optima = np.zeros(costs.shape), np.full(count, np.nan)
-    is_full = program.mixing is None and len(places) == program.size <= program.data.shape[2]
-    if is_full and not (program.sensor_noise or shifts.any() or radii.any()):
+    lags = np.zeros((count, program.size), complex)
+    is_plain = program.mixing is None and not (program.sensor_noise or radii.any())
+    if is_plain and shifts.all():
+        fit_atoms(
+            places, cost_lags, np.ascontiguousarray(program.data), shifts.copy(), lags, optima
+        )
+    elif is_plain and len(places) == program.size <= program.data.shape[2] and not shifts.any():
         descend(line.basis.cone, costs, data, weights, optima)
     converged = np.isfinite(optima)
     pending = np.flatnonzero(~converged)
@@ -53,15 +60,19 @@ def solve_newton(program: Program) -> Fit:
         )
         converged[index] = gap < _GAP_ACCEPTED
     powers = np.where(converged[:, None], weights[:, : line.lags.shape[1]], 0)
-    return Fit(toeplitz(powers @ line.lags.T), optima, converged)
+    return Fit(toeplitz(lags + powers @ line.lags.T), optima, converged)
 
 
-def _costs(program: Program, atom_lags: Complexes) -> Reals:
-    """The c with cᵀw = tr(C·T)."""
+def _cost_lags(program: Program) -> Complexes:
+    """For each program, the sums whose product with the conjugate lags of T gives tr(C·T)."""
     lags, entries = average_lags(program.weight, np.arange(program.size))
     entries[1:] *= 2  # each lag but the first stands above the diagonal too
-    costs = (lags @ (entries[:, None] * atom_lags.conj())).real
-    costs = np.broadcast_to(costs, (len(program.data), costs.shape[1]))
+    return np.broadcast_to(lags * entries, (len(program.data), program.size)).copy()
+
+
+def _costs(program: Program, cost_lags: Complexes, atom_lags: Complexes) -> Reals:
+    """The c with cᵀw = tr(C·T)."""
+    costs = (cost_lags @ atom_lags.conj()).real
     return np.ascontiguousarray(
         np.hstack([costs, program.noise_costs] if program.sensor_noise else [costs])
     )

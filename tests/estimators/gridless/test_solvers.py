@@ -117,6 +117,37 @@ def test_plain_steps_and_the_primal_dual_method_agree(monkeypatch):
     np.testing.assert_allclose(plain["azimuth"], general["azimuth"], atol=5e-3)
 
 
+@pytest.mark.parametrize("length", [1, 40])
+@pytest.mark.parametrize("weight", ["uniform", "capon"])
+@pytest.mark.parametrize("places", [range(14), [0, 1, 2, 3, 5, 6, 8, 9, 11, 13, 14, 15]])
+def test_steps_on_the_atoms_and_the_primal_dual_method_agree(places, weight, length, monkeypatch):
+    snapshots = np.array([record(places, PAIR, length, noise) for noise in (0.3, 1e-2, 1e-4)])
+    request = {"n_sources": 2, "options": {"weight": weight}}
+    with monkeypatch.context() as patch:
+        patch.setattr(newton, "minimise", None)
+        sparse = find(snapshots, places, "anm", **request)
+    monkeypatch.setattr(newton, "fit_atoms", lambda *arguments: None)
+    general = find(snapshots, places, "anm", **request)
+    np.testing.assert_allclose(sparse["objective"], general["objective"], rtol=1e-7)
+    np.testing.assert_allclose(sparse["azimuth"], general["azimuth"], atol=5e-3)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_steps_on_the_atoms_claim_no_optimum_that_is_not_one(seed, monkeypatch):
+    rng = np.random.default_rng(seed)
+    size, count = 8 + 3 * seed, 40
+    frequencies = rng.random((count, 1)) + 10 ** rng.uniform(-3, 0, (count, 3))  # often crowded
+    data = np.array([atoms(range(size), each) for each in frequencies]) @ gaussian(rng, count, 3, 4)
+    data += 10 ** rng.uniform(-5, 0, (count, 1, 1)) * gaussian(rng, *data.shape)
+    shifts = 10 ** rng.uniform(-2, 1.5, count)
+    program = Program(np.arange(size), data, np.eye(size)[None] / size + 0j, shift=shifts)
+    either = solve_newton(program)
+    monkeypatch.setattr(newton, "fit_atoms", lambda *arguments: None)
+    general = solve_newton(program)
+    np.testing.assert_allclose(either.objective, general.objective, rtol=2e-6)
+    assert (either.objective != general.objective).sum() > count / 4
+
+
 def assert_not_converged(result):
     assert result["status"].item() == "not_converged"
     assert result["n_sources"].item() == 0
@@ -126,6 +157,7 @@ def assert_not_converged(result):
 @pytest.mark.parametrize("method", ["gls", "anm", "ram", "anm-smv"])
 def test_a_newton_solve_that_stops_early_says_so(method, monkeypatch):
     monkeypatch.setattr(interior, "_MOST_STEPS", 3)
+    monkeypatch.setattr(newton, "fit_atoms", lambda *arguments: None)
     monkeypatch.setattr(newton, "minimise", interior.minimise.py_func)
     assert_not_converged(find(record(SPARSE, PAIR, 50), SPARSE, method, n_sources=2))
 
