@@ -8,6 +8,7 @@ import numpy as np
 from ..model.directions import CIRCLE, separation
 from ..model.problem import Appraisal
 from ..numerics.array_types import Reals
+from ..numerics.stacks import adjoints
 from ..results.explained import NEARLY_ALL, beyond_any_noise, explained_share
 from .block import Model
 from .loose import are_pickup, plain
@@ -60,7 +61,7 @@ def with_voice(model: Model, voice: Voice, source: Source | None) -> Source:
     point = plain(manifold, voice.point)[0]
     if source:
         return replace(source, point=point, edges=voice.edges, evidence=voice.evidence)
-    beams = manifold.loose.steering(voice.point).conj().swapaxes(1, 2) @ raw
+    beams = adjoints(manifold.loose.steering(voice.point)) @ raw
     sensors, noise = manifold.n_sensors, model.appraisal.noise
     power = (np.square(np.abs(beams)).sum(axis=(1, 2)) / sensors - noise) / sensors
     return Source([], point, voice.edges, power, voice.evidence)

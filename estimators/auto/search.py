@@ -8,6 +8,7 @@ import numpy as np
 from ..model.direction_grid import search_grid
 from ..numerics.array_types import Reals
 from ..numerics.compiled import kernel
+from ..numerics.stacks import adjoints
 from ..results.explained import explained_share
 from .beam_search import larger_sets
 from .block import Block, Model
@@ -227,7 +228,7 @@ def _has_rival(model: Model, sets: Reals, costs: Reals) -> bool:
     manifold = model.block.manifold
     dispersion = 1 + model.excess / (2 * (manifold.n_sensors - len(model)))
     close = sets[costs < costs[0] + _RIVAL * dispersion]
-    overlaps = manifold.steering(close).conj().swapaxes(2, 3) @ manifold.steering(model.points)
+    overlaps = adjoints(manifold.steering(close)) @ manifold.steering(model.points)
     likeness = np.square(np.abs(overlaps) / manifold.n_sensors).mean(axis=1).max(axis=2)
     return bool((likeness < 0.7).any())
 

@@ -12,6 +12,7 @@ import numpy as np
 
 from ..model.directions import CIRCLE, SPHERE
 from ..numerics.array_types import Complexes, Reals
+from ..numerics.stacks import adjoints
 from .block import Model
 
 # In RMS phase: the widest gap in a row (a beam is 1.8), and that between the even source's parts.
@@ -141,7 +142,7 @@ class _Trial:
 
 
 def _square(matrices: np.ndarray) -> Complexes:
-    return matrices @ matrices.conj().swapaxes(-1, -2)
+    return matrices @ adjoints(matrices)
 
 
 def _traces(matrices: Complexes) -> Reals:

@@ -11,6 +11,7 @@ from ..gridless.vandermonde import decompose
 from ..model.direction_grid import search_grid
 from ..model.problem import Problem
 from ..numerics.array_types import Reals
+from ..numerics.stacks import adjoints
 
 _LONGEST_GRIDLESS_LINE = 64
 _GRID_DENSITY, _GRID_ROUNDS = 2.0, 60
@@ -42,7 +43,7 @@ def _grid_start(block: Problem) -> Reals:
     powers = np.full((len(atoms), 1, len(grid.points)), 1 / len(grid.points))
     noise = np.full((len(atoms), 1, 1), 0.1)
     for _ in range(_GRID_ROUNDS):
-        inverse = np.linalg.inv((atoms * powers) @ atoms.conj().swapaxes(1, 2) + noise * identity)
+        inverse = np.linalg.inv((atoms * powers) @ adjoints(atoms) + noise * identity)
         seen = inverse @ covariance @ inverse
         beams = [np.sum(atoms.conj() * (matrix @ atoms), axis=1).real for matrix in (seen, inverse)]
         powers *= np.abs(beams[0] / beams[1])[:, None]

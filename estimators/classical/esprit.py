@@ -9,6 +9,7 @@ import numpy as np
 
 from ..model.declaration import Method
 from ..numerics.array_types import Complexes, Reals
+from ..numerics.stacks import adjoints
 from .rotations import UNIFORM_LINE, from_phase_steps
 from .smoothing import SmoothingOptions
 
@@ -16,7 +17,7 @@ from .smoothing import SmoothingOptions
 def _phase_steps(signal: Complexes, widest: Reals) -> Reals:
     count = signal.shape[2]
     both = np.concatenate([signal[:, :-1], signal[:, 1:]], axis=2)
-    least = np.linalg.eigh(both.conj().swapaxes(1, 2) @ both)[1][..., :count]
+    least = np.linalg.eigh(adjoints(both) @ both)[1][..., :count]
     # A subspace with no shift structure, as white noise has, gives no direction.
     regular = np.abs(np.linalg.det(least[:, count:])) > 1e-200
     steps = np.full((len(signal), count), np.nan)

@@ -10,6 +10,7 @@ from scipy.special import betaincc
 from ..model.direction_grid import search_grid
 from ..model.manifold import Manifold
 from ..numerics.array_types import Complexes, Reals
+from ..numerics.stacks import adjoints
 from .subspace_peaks import climb
 
 # The chance of snapshots with no mean seeming to have one.
@@ -29,7 +30,7 @@ def isolate_means(factor: Complexes, means: Complexes, n_snapshots: float) -> Re
     with np.errstate(all="ignore"):
         peaks = np.abs(factor).max(axis=(1, 2), keepdims=True)
         scaled, wanted = np.nan_to_num(factor / peaks), np.nan_to_num(means[..., None] / peaks)
-    adjoint = scaled.conj().swapaxes(1, 2)
+    adjoint = adjoints(scaled)
     weights = (adjoint @ np.linalg.solve(scaled @ adjoint + 1e-12 * np.eye(sensors), wanted))[
         ..., 0
     ]

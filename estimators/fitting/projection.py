@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..numerics.array_types import Complexes, Reals
+from ..numerics.stacks import adjoints
 from .reweighted_step import responses
 
 # An atom with less than this share outside the span of the others adds nothing but rounding.
@@ -27,8 +28,8 @@ def project(atoms: Complexes, data: Complexes) -> Projection:
     left, values, right = np.linalg.svd(atoms.swapaxes(1, 2), full_matrices=False)
     spanned = values**2 > _LEAST_NEW_SHARE * data.shape[1]
     basis = left * spanned[:, None]
-    inside = basis.conj().swapaxes(1, 2) @ data
-    rows = right.conj().swapaxes(1, 2) @ (inside / np.where(spanned, values, 1)[..., None])
+    inside = adjoints(basis) @ data
+    rows = adjoints(right) @ (inside / np.where(spanned, values, 1)[..., None])
     residual = data - basis @ inside
     return Projection(basis, rows, residual, np.vdot(residual, residual).real)
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from ..model.problem import NOISE_FLOOR, Problem, Solution
 from ..numerics.array_types import Integers, Reals
+from ..numerics.stacks import adjoints
 
 # An eigenvalue this far above the largest of the noise has an eigenvector that can be trusted.
 _CLEAR = 2.0
@@ -37,7 +38,7 @@ def without_sidelobes(problem: Problem, solution: Solution) -> Solution:
         # Interference and loud channels take eigenvectors too, so all strong ones count.
         floor = np.median(values, axis=2, keepdims=True) * _noise_edge(problem)
         strong = (np.arange(values.shape[2]) < counts[:, None, None]) | (values > floor)
-        seen = vectors.conj().swapaxes(2, 3) @ problem.manifold.steering(points)
+        seen = adjoints(vectors) @ problem.manifold.steering(points)
         shares = (np.abs(seen) ** 2 * strong[..., None]).mean(axis=2).max(axis=1)
         points[(shares < _LEAST_SHARE) & (rank_margins(problem) > _CLEAR)[:, None]] = np.nan
         order = np.argsort(np.isnan(points[..., :1]), axis=1, kind="stable")

@@ -11,6 +11,7 @@ from ..model.directions import moved
 from ..model.manifold import Manifold
 from ..model.problem import NOISE_FLOOR
 from ..numerics.array_types import Complexes, Reals
+from ..numerics.stacks import adjoints
 
 _MOST_STEPS = 60
 _LEAST_GAIN = 1e-3
@@ -92,10 +93,10 @@ def evaluate_uncorrelated(
     manifold: Manifold, covariance: Complexes, points: Reals, powers: Reals
 ) -> UncorrelatedFit:
     atoms, identity = manifold.steering(points), np.eye(manifold.n_sensors)
-    model = (atoms * powers[:, None, :-1]) @ atoms.conj().swapaxes(1, 2)
+    model = (atoms * powers[:, None, :-1]) @ adjoints(atoms)
     lower = np.linalg.cholesky(model + powers[:, -1:, None] * identity)
     whitener = np.asarray(np.linalg.inv(lower), complex)
-    seen = whitener @ covariance @ whitener.conj().swapaxes(1, 2)
+    seen = whitener @ covariance @ adjoints(whitener)
     cost = 2 * np.log(lower.diagonal(0, 1, 2).real).sum() + np.trace(seen, 0, 1, 2).real.sum()
     return UncorrelatedFit(points, powers, float(cost), whitener, np.subtract(seen, identity))
 
@@ -111,9 +112,9 @@ def _eliminated(manifold: Manifold, fit: UncorrelatedFit) -> tuple[Reals, Reals,
     # The whitened derivatives of R by each direction, power and the noise; last, the error.
     stack = np.concatenate(
         [
-            turning + turning.conj().swapaxes(2, 3),
+            turning + adjoints(turning),
             atoms[..., None] * atoms[..., None, :].conj(),
-            (fit.whitener @ fit.whitener.conj().swapaxes(1, 2))[:, None],
+            (fit.whitener @ adjoints(fit.whitener))[:, None],
             fit.error[:, None],
         ],
         axis=1,

@@ -4,6 +4,7 @@ import numpy as np
 
 from ..fitting.lags import average_lags, toeplitz
 from ..numerics.array_types import Complexes, Integers, Reals
+from ..numerics.stacks import adjoints
 from .program import Fit, Program
 from .splitting import alternate, fit_data
 
@@ -28,7 +29,7 @@ def solve_admm(program: Program) -> Fit:
         signal[:, places] = fit_data(
             signal[:, places], data[active], np.ones(len(places)), softness, radius[active]
         )
-        block[:, :columns, columns:] = signal.conj().swapaxes(1, 2)
+        block[:, :columns, columns:] = adjoints(signal)
         return block
 
     block, converged = alternate(structured, _positive_part, 0 * gradient, np.ones(count))
@@ -40,4 +41,4 @@ def solve_admm(program: Program) -> Fit:
 
 def _positive_part(target: Complexes, penalty: Reals, active: Integers) -> Complexes:
     values, vectors = np.linalg.eigh(target)
-    return vectors * values.clip(0)[:, None] @ vectors.conj().swapaxes(1, 2)
+    return vectors * values.clip(0)[:, None] @ adjoints(vectors)

@@ -16,6 +16,7 @@ from ..fitting.subspace_peaks import music_peaks
 from ..model.manifold import Manifold
 from ..model.problem import Problem, Solution, descending_eigenpairs
 from ..numerics.array_types import Complexes, Integers, Reals
+from ..numerics.stacks import adjoints
 from ..ongrid.merge import strongest_sources
 from .line import Line
 from .program import Fit, Program
@@ -150,10 +151,10 @@ def _strongest_atoms(
         places = manifold.points(360 * np.concatenate([each.frequencies for each in found]))
         powers = np.concatenate([each.powers for each in found]) / len(fits)
         atoms, factor = manifold.steering(places), circles[0].problem.factor[block]
-        model = (atoms * powers) @ atoms.conj().swapaxes(1, 2)
+        model = (atoms * powers) @ adjoints(atoms)
         # What the atoms leave of the unit power is noise.
         model += max(1 - powers.sum(), 1e-6) * np.eye(manifold.n_sensors)
-        rows = powers[:, None] * (atoms.conj().swapaxes(1, 2) @ np.linalg.solve(model, factor))
+        rows = powers[:, None] * (adjoints(atoms) @ np.linalg.solve(model, factor))
         joined = np.concatenate(list(rows), axis=1)
         best = strongest_sources(
             manifold, places, joined, counts[block], _MET / manifold.space.sharpness

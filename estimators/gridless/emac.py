@@ -11,6 +11,7 @@ import numpy as np
 
 from ..model.declaration import LINES, Method
 from ..model.problem import Problem, Solution
+from ..numerics.stacks import adjoints
 from .hankel import HankelProgram, complete_admm
 from .line import Line
 from .noise import Form, NoiseOptions, noise_levels, shift_and_radius
@@ -35,7 +36,7 @@ def _solve(problem: Problem, options: EmacOptions) -> Solution:
         # An atom's Hankel matrix has the nuclear norm √(mn), so it costs what it does in `anm`.
         price = shift[chosen] / math.sqrt(height * (size + 1 - height))
         fit = solver(HankelProgram(line.places, line.factor[chosen], height, price, radius[chosen]))
-        gram = fit.matrix @ fit.matrix.conj().swapaxes(1, 2)
+        gram = fit.matrix @ adjoints(fit.matrix)
         parts.append((heights == height, fit._replace(matrix=gram)))
     return subspace_solution(line, parts)
 

@@ -15,6 +15,7 @@ import numpy as np
 
 from ..model.declaration import AZIMUTH, Method, Options
 from ..model.problem import Problem, Solution
+from ..numerics.stacks import adjoints
 from .backends import solve_program
 from .capon import roots_and_inverses
 from .circle import Circle, VirtualLine, solve_virtual, too_wide
@@ -34,7 +35,7 @@ def gls_program(line: VirtualLine, sensor_noise: bool = False) -> Program:
         data, weight = roots_and_inverses(line.covariance, _LEAST_NOISE)
     else:
         # R² = data·dataᴴ, with only L columns.
-        values, vectors = np.linalg.eigh(factor.conj().swapaxes(1, 2) @ factor)
+        values, vectors = np.linalg.eigh(adjoints(factor) @ factor)
         data = factor @ vectors * np.sqrt(values.clip(0))[:, None]
         weight = np.eye(sensors, dtype=complex)[None]
     return line.program(

@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from ..numerics.array_types import Complexes, Integers, Reals
+from ..numerics.stacks import adjoints
 from .program import Fit
 from .splitting import alternate, fit_data
 
@@ -70,6 +71,6 @@ def complete_admm(program: HankelProgram) -> Fit:
 
 def _shrunk(target: Complexes, penalty: Reals, active: Integers) -> Complexes:
     """Lower the singular values by 1/β. They are those of the small m × m Gram matrix."""
-    values, vectors = np.linalg.eigh(target @ target.conj().swapaxes(1, 2))
+    values, vectors = np.linalg.eigh(target @ adjoints(target))
     kept = 1 - 1 / np.maximum(penalty[:, None] * np.sqrt(values.clip(0)), 1)
-    return vectors * kept[:, None] @ vectors.conj().swapaxes(1, 2) @ target
+    return vectors * kept[:, None] @ adjoints(vectors) @ target

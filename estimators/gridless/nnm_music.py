@@ -12,6 +12,7 @@ from ..fitting.lags import average_lags, toeplitz
 from ..model.declaration import LINES, Method
 from ..model.problem import Problem, Solution
 from ..numerics.array_types import Complexes, Reals
+from ..numerics.stacks import adjoints
 from .line import Line
 from .noise import NoiseOptions, noise_levels
 from .program import Fit
@@ -26,7 +27,7 @@ def denoise(matrices: Complexes, radius: Reals) -> Fit:
     left = radius[:, None] ** 2 - (np.cumsum(squares, axis=1) - squares)
     threshold = np.sqrt((left / np.arange(size, 0, -1)).max(axis=1, keepdims=True))
     shrunk = values - values.clip(-threshold, threshold)
-    denoised = vectors * shrunk[:, None] @ vectors.conj().swapaxes(1, 2)
+    denoised = vectors * shrunk[:, None] @ adjoints(vectors)
     return Fit(denoised, np.abs(shrunk).sum(axis=1), np.ones(len(values), bool))
 
 

@@ -13,6 +13,7 @@ from pydantic import Field
 from ..model.declaration import AZIMUTH, Method
 from ..model.problem import Problem, Solution
 from ..numerics.array_types import Complexes, Reals
+from ..numerics.stacks import adjoints
 from .backends import solve_program
 from .circle import Circle, VirtualLine, solve_virtual, too_wide
 from .noise import NoiseOptions, noise_levels, shift_and_radius
@@ -35,7 +36,7 @@ def reweight(line: VirtualLine, radius: Reals, previous: Complexes, epsilon: Rea
 
     inverse = np.linalg.inv(loaded(previous))
     inverse = line.spread(inverse) if isinstance(line, Circle) else inverse
-    weight = np.asarray((inverse + inverse.conj().swapaxes(1, 2)) / 2, complex)
+    weight = np.asarray((inverse + adjoints(inverse)) / 2, complex)
     program = line.program(line.factor, weight, radius=radius)
     fit = solve_program(program, line.problem.backend)
     trace_x = fit.objective - np.sum(weight.conj() * fit.matrix, axis=(1, 2)).real

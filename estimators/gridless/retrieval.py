@@ -7,6 +7,7 @@ from ..fitting.subspace_peaks import music_peaks
 from ..model.manifold import Manifold
 from ..model.problem import Solution, descending_eigenpairs
 from ..numerics.array_types import Complexes, Flags, Integers, Reals
+from ..numerics.stacks import adjoints
 from .line import Line
 from .program import Fit
 from .vandermonde import Decomposition, decompose
@@ -110,7 +111,7 @@ def _visible_peaks(line: Line, manifold: Manifold, vectors: Complexes, counts: I
     hidden = count_hidden(line.lattice, vectors, counts).min(axis=1)
     for block in np.flatnonzero(hidden):
         found, signal = points[block, : counts[block]], vectors[block, ..., : counts[block]]
-        beams = signal.conj().swapaxes(1, 2) @ manifold.steering(found)
+        beams = adjoints(signal) @ manifold.steering(found)
         found[:] = found[np.argsort(-np.sum(np.abs(beams) ** 2, axis=(0, 1)))]
         found[counts[block] - hidden[block] :] = np.nan
     return points

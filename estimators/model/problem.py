@@ -8,6 +8,7 @@ from typing import Literal, NamedTuple, Protocol
 import numpy as np
 
 from ..numerics.array_types import Complexes, Flags, Integers, Reals
+from ..numerics.stacks import adjoints
 from .direction_grid import Grid
 from .manifold import Manifold
 from .onsets import Onsets
@@ -70,7 +71,7 @@ class Problem:
     @cached_property
     def covariance(self) -> Complexes:
         """R, (blocks, bins, M, M)."""
-        return self.factor @ self.factor.conj().swapaxes(-1, -2)
+        return self.factor @ adjoints(self.factor)
 
     @cached_property
     def eigenvalues(self) -> Reals:

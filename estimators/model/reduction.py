@@ -10,6 +10,7 @@ import numpy as np
 
 from ..numerics.array_types import Complexes, Flags, Reals
 from ..numerics.compiled import kernel
+from ..numerics.stacks import adjoints
 
 # Below this share of a channel's power, a Cholesky pivot has lost half its digits to squaring.
 _SMALLEST_PIVOT = 1e-8
@@ -42,7 +43,7 @@ def factor_covariance(covariance: np.ndarray, n_snapshots: float) -> Complexes:
     finite = np.isfinite(covariance).all(axis=(-2, -1), keepdims=True)
     matrices = np.where(finite, covariance, 0).astype(complex)
     size = np.abs(matrices).max(axis=(-2, -1), keepdims=True)
-    mirrored = matrices.conj().swapaxes(-1, -2)
+    mirrored = adjoints(matrices)
     if (np.abs(matrices - mirrored) > _COVARIANCE_TOLERANCE * size).any():
         raise ValueError("a covariance matrix is not Hermitian")
     values, vectors = np.linalg.eigh((matrices + mirrored) / 2)

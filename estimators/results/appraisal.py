@@ -12,6 +12,7 @@ from ..model.problem import Appraisal, Problem
 from ..numerics.array_types import Complexes, Integers, Reals
 from ..numerics.compiled import kernel
 from ..numerics.dense import assign
+from ..numerics.stacks import adjoints
 from .error_bars import appraise, error_ellipses
 from .explained import NEARLY_ALL, beyond_any_noise, clear_rise, explained_share
 
@@ -64,7 +65,7 @@ def _undo_cancelling(problem: Problem, points: Reals, summary: Appraisal) -> Non
     for block in np.flatnonzero(cancelling.any(axis=1)):
         bins, count = cancelling[block], np.isfinite(points[block, :, 0]).sum()
         atoms = problem.manifold.steering(points[block, :count])[bins]
-        beams = np.sum(np.abs(atoms.conj().swapaxes(1, 2) @ problem.factor[block, bins]) ** 2, 2)
+        beams = np.sum(np.abs(adjoints(atoms) @ problem.factor[block, bins]) ** 2, 2)
         shares = beams / beams.sum(axis=1, keepdims=True)
         summary.power[block, bins, :count] = shares * summary.signal[block, bins, None]
 

@@ -16,6 +16,7 @@ from ..model.problem import NOISE_FLOOR, Appraisal
 from ..numerics.array_types import Complexes, Reals
 from ..numerics.compiled import kernel
 from ..numerics.dense import adjoint, energy, product
+from ..numerics.stacks import adjoints
 
 # Below this share, a block's status is `unexplained`.
 ENOUGH = 0.75
@@ -66,17 +67,17 @@ def beyond_any_noise(manifold: Manifold, factor: Complexes, points: Reals, lengt
     atoms = manifold.steering(points)
     basis = np.linalg.qr(atoms)[0]
     # Sensors are first made equally loud, or the loudest would hide what the others share.
-    loudness = _row_energy(factor - basis @ (_adjoint(basis) @ factor)) + NOISE_FLOOR
+    loudness = _row_energy(factor - basis @ (adjoints(basis) @ factor)) + NOISE_FLOOR
     plain_noise = loudness.sum(axis=1) / rest
     gains = np.sqrt(plain_noise[:, None] * np.maximum(1 - _row_energy(basis), 1e-3) / loudness)
     factor, basis = gains[..., None] * factor, np.linalg.qr(gains[..., None] * atoms)[0]
-    covariance = factor @ _adjoint(factor)
-    values, turns = np.linalg.eigh(_adjoint(basis) @ covariance @ basis)
+    covariance = factor @ adjoints(factor)
+    values, turns = np.linalg.eigh(adjoints(basis) @ covariance @ basis)
     noise = np.maximum((covariance.trace(0, 1, 2).real - values.sum(axis=1)) / rest, NOISE_FLOOR)
     # Each entry is weighted by its sampling error, and those within the span are left out.
     vectors, weights = basis @ turns, noise[:, None] / np.maximum(values, noise[:, None])
-    inside = (vectors * weights[:, None]) @ _adjoint(vectors)
-    outside = np.eye(sensors) - basis @ _adjoint(basis)
+    inside = (vectors * weights[:, None]) @ adjoints(vectors)
+    outside = np.eye(sensors) - basis @ adjoints(basis)
     whole = outside + inside
     shapes = np.array([covariance, *diffuse_fields(manifold)]) / noise[:, None, None]
     shapes[1:] *= noise[:, None, None] * gains[:, None] * gains[..., None]
@@ -103,7 +104,3 @@ def beyond_any_noise(manifold: Manifold, factor: Complexes, points: Reals, lengt
 
 def _row_energy(matrices: Complexes) -> Reals:
     return np.square(np.abs(matrices)).sum(axis=-1)
-
-
-def _adjoint(matrices: np.ndarray) -> np.ndarray:
-    return matrices.conj().swapaxes(-1, -2)

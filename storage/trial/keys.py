@@ -1,6 +1,7 @@
 """The keys of the trial file, table by table. docs/trial-file.md explains each."""
 
 import difflib
+from dataclasses import fields
 from datetime import date, datetime
 from typing import Annotated, Any, Literal, Self
 
@@ -197,13 +198,13 @@ class Analysis(TrialTable):
     fft_size: Annotated[Count, Field(ge=8, le=MAX_FFT_SIZE, multiple_of=2)] | None = None
     channel_health: StrictBool = True
 
-    method: Word = "auto"
+    method: Word = Settings.method
     n_sources: Count | None = None
     order: Word | None = None
     refine: Word | None = None
-    false_alarm: Number = 0.01
+    false_alarm: Number = Settings.false_alarm
     elevation: StrictBool = False
-    backend: Word = "native"
+    backend: Word = Settings.backend
     options: dict[Word, dict[str, Any]] = {}
     sector: dict[Word, tuple[Number, Number]] | None = None
 
@@ -246,10 +247,7 @@ class Analysis(TrialTable):
             raise RequestError(explain(error, "analysis")) from error
 
 
-_ESTIMATE_KEYS = {
-    *("method", "n_sources", "order", "refine"),
-    *("false_alarm", "elevation", "backend", "options", "sector"),
-}
+_ESTIMATE_KEYS = {each.name for each in fields(Settings)}
 _TABLES: dict[str, type[TrialTable]] = {
     "recordings": Recordings,
     "recordings.raw": Raw,

@@ -17,6 +17,7 @@ from doaflow.estimators.model.calibration import Calibration
 from doaflow.estimators.model.manifold import Manifold, manifold_of
 from doaflow.estimators.model.sensor_array import SensorArray
 from doaflow.estimators.model.waves import Waves
+from doaflow.estimators.numerics.stacks import adjoints
 from doaflow.storage.files.errors import Fault
 from doaflow.storage.files.listing import fold
 from doaflow.storage.files.sensor_ids import abridge
@@ -239,7 +240,7 @@ def _pooled(reduced: xr.Dataset, which: np.ndarray) -> tuple[np.ndarray, float, 
     rows = np.concatenate(list(factor), axis=2)
     length = float(reduced["n_snapshots"].values[which].sum())
     return (
-        rows @ rows.conj().swapaxes(1, 2),
+        rows @ adjoints(rows),
         length,
         reduced.isel(block=np.flatnonzero(which)[loudest]),
     )

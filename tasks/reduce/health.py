@@ -7,6 +7,7 @@ from functools import lru_cache
 import numpy as np
 from scipy.special import gammainccinv, gammaincinv
 
+from doaflow.estimators.numerics.stacks import adjoints
 from doaflow.storage.files.sensor_ids import abridge
 
 
@@ -67,7 +68,7 @@ def coherence_of(factor: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     power = np.einsum("bcr,bcr->bc", parts, parts)
     power = np.maximum(power, max(1e-60 * power.max(), 1e-300))
     unit = (parts * (1 / np.sqrt(power))[..., None]).astype(np.float32).view(np.complex64)
-    coherence = unit @ unit.conj().swapaxes(1, 2)
+    coherence = unit @ adjoints(unit)
     diagonal = np.arange(factor.shape[1])
     coherence[:, diagonal, diagonal] = 0
     return power, coherence
