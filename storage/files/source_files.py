@@ -43,6 +43,11 @@ class SourceFile:
         return self.url.startswith(S3_SCHEME)
 
     @property
+    def is_on_disk(self) -> bool:
+        """Whether `open` gives a real file, for the libraries that are faster with one."""
+        return not self.is_remote and self._from_memory() is None
+
+    @property
     def basename(self) -> str:
         return os.path.basename(self.url)
 

@@ -115,7 +115,7 @@ class _View:
     def opened(self) -> Iterator[soundfile.SoundFile]:
         with ExitStack() as stack:
             stream = stack.enter_context(self.file.open())
-            is_plain = not (self.file.is_remote or self.start or self.repair)
+            is_plain = self.file.is_on_disk and not (self.start or self.repair)
             source = stream.fileno() if is_plain else _Stream(stream, self)
             try:
                 yield stack.enter_context(soundfile.SoundFile(source, closefd=False))

@@ -49,7 +49,7 @@ def _opened(file: SourceFile) -> Iterator[h5py.File]:
     with (
         file.open() as stream,
         library_errors("or cut HDF5 file"),
-        h5py.File(stream if file.is_remote else file.url, "r", locking=False) as root,
+        h5py.File(file.url if file.is_on_disk else stream, "r", locking=False) as root,
     ):
         yield root
 

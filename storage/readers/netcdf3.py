@@ -51,6 +51,6 @@ def _opened(file: SourceFile) -> Iterator[netcdf_file]:
     with (
         file.open() as stream,
         library_errors("or cut NetCDF file"),
-        netcdf_file(stream, mmap=not file.is_remote) as dataset,
+        netcdf_file(stream, mmap=file.is_on_disk) as dataset,
     ):
         yield dataset

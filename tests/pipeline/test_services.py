@@ -32,14 +32,15 @@ def at_startup(folder, code):
     return {"PYTHONPATH": str(folder)}
 
 
-def test_a_recording_that_kills_workers_fails_alone(trial, archive, processes, tmp_path):
-    write_recording(trial.parent / "c.npy", 30)
+@pytest.mark.parametrize("count", [1, 20], ids=["alone", "in a batch"])
+def test_a_recording_that_kills_workers_fails_alone(trial, archive, processes, tmp_path, count):
+    others = {write_recording(trial.parent / f"c{n}.npy", 30 + n).name for n in range(count)}
     environment = at_startup(tmp_path, KILLS_WORKERS)
     environment["DASK_DISTRIBUTED__SCHEDULER__ALLOWED_FAILURES"] = "0"
     words = ["run", trial, "--out", archive, "--workers", 1, *QUICK]
     said = processes.finish(processes.start(*words, environment=environment), expect=1)
     assert re.findall(r"failed: (\S+): every worker", said) == ["a.npy"]
-    assert set(directions(archive)) == {"b.npy", "c.npy"}
+    assert set(directions(archive)) == {"b.npy", *others}
 
 
 def test_a_scheduler_without_doaflow(trial, archive, processes, tmp_path):

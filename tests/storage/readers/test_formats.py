@@ -34,7 +34,7 @@ from field_signals import (
 )
 
 from doaflow.storage.files.errors import RecordingError
-from doaflow.storage.files.source_files import SourceFile
+from doaflow.storage.files.source_files import SourceFile, holding
 from doaflow.storage.readers import mat
 from doaflow.storage.readers.base import Input
 from doaflow.storage.recordings.recording import RecordingInfo
@@ -64,6 +64,17 @@ def test_every_format_gives_the_samples_and_their_direction(tmp_path, name):
     assert RecordingInfo.model_validate_json(info.model_dump_json()) == info
     (result,) = directions(tmp_path, pattern, **WITH_RATE).values()
     assert result.azimuth.item() == pytest.approx(azimuth, abs=1.5)
+
+
+@pytest.mark.parametrize("name", [name for name in WRITERS if "zarr" not in name])
+def test_a_file_that_is_held_is_read_from_memory(tmp_path, name):
+    samples = counts()
+    recording = open_one(tmp_path, WRITERS[name](tmp_path, samples), **WITH_RATE)
+    paths = [path for path in tmp_path.rglob("*") if path.is_file()]
+    with holding(map(SourceFile.local, paths)):
+        for path in paths:
+            path.unlink()
+        np.testing.assert_array_equal(read_all(recording), samples)
 
 
 @pytest.mark.parametrize("name", ["netcdf 4", "netcdf 3", "zarr 2", "zarr 3", "miniseed 3", "sac"])
