@@ -1,7 +1,7 @@
 """Directions from snapshots, covariances or their factors."""
 
 import warnings
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -141,13 +141,15 @@ def estimate_from_factors(
     settings: Settings,
     active: Flags | None = None,
     context: Context | None = None,
+    advance: Callable[[int], None] | None = None,
 ) -> xr.Dataset:
     """The pipeline's way in: factors (blocks, bins, M, rank) and the `active` (blocks, M) sensors.
 
     The factors must already be divided by the common part of the array's calibration.
     The spectrum over a method's own grid is left out, being too large to keep for every block.
+    `advance` is told the size of each batch of blocks that is done.
     """
-    return _estimate(factor, n_snapshots, array, waves, settings, active, context, False)
+    return _estimate(factor, n_snapshots, array, waves, settings, active, context, False, advance)
 
 
 def _estimate(
@@ -159,6 +161,7 @@ def _estimate(
     active: Flags | None,
     context: Context | None = None,
     with_grid: bool = True,
+    advance: Callable[[int], None] | None = None,
 ) -> xr.Dataset:
     manifold = manifold_of(array, waves, settings.elevation)
     lengths = np.maximum(np.broadcast_to(np.asarray(n_snapshots, float), len(factor)), 1.0)
@@ -177,6 +180,8 @@ def _estimate(
             found = run_chain(problem, settings, known)
             kept = {name: found[name] for name in found if with_grid or "grid" not in name}
             parts.append((batch, kept))
+            if advance:
+                advance(len(batch))
     result = assemble(manifold, status, parts)
     result.attrs["method"] = settings.method
     if note := aliasing_note(manifold):

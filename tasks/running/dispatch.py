@@ -3,6 +3,7 @@
 import itertools
 import operator
 import pickle
+import time
 import uuid
 from collections import deque
 from collections.abc import Callable, Generator, Iterator, Sequence
@@ -10,12 +11,12 @@ from concurrent.futures import CancelledError
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-from distributed import Client, Future, KilledWorker, as_completed
+from distributed import Client, Future, KilledWorker, as_completed, get_worker
 
 from doaflow.storage.archive.commits import Archive
 from doaflow.tasks.planning.jobs import Job, Recipe, Variant
 from doaflow.tasks.planning.segments import Work
-from doaflow.tasks.pulse import beat
+from doaflow.tasks.pulse import beat, listener
 from doaflow.tasks.retry import retrying
 from doaflow.tasks.stages.graph import Shared, analyse, begin, reduce_all, run_stage
 from doaflow.tasks.stages.outcomes import conclude
@@ -26,6 +27,7 @@ _WINDOW_PER_THREAD = 8
 _MOST_TRIES = 4
 # Dask spends longer on a task than a tiny recording takes, so they go in batches of this weight.
 _BATCH_WEIGHT = 2**21
+_TOPIC, _SECONDS_BETWEEN_REPORTS = "doaflow-progress", 2.0
 
 
 @dataclass
@@ -49,6 +51,7 @@ class Dispatcher:
         self._done = self._total = 0.0
         self._finished = as_completed(loop=client.loop)
         self._flights: dict[Any, Sequence[_Flight]] = {}
+        self._partly_done: dict[Any, float] = {}  # the weight, by running task
         self._run_id = uuid.uuid4().hex[:12]
         self._order = itertools.count()
 
@@ -57,7 +60,19 @@ class Dispatcher:
     ) -> Iterator[Outcome]:
         """Each job's outcome as it comes. `advance` is told the weight done and the total."""
         self._total = sum(job.weight for job in jobs)
-        setbacks = yield from self._round(jobs, advance)
+
+        def show() -> None:
+            advance(self._done + sum(self._partly_done.copy().values()), self._total)
+
+        def hear(event: tuple[float, tuple[str, float]]) -> None:
+            key, share = event[1]
+            if flights := self._flights.get(key):  # or it has ended, or is another run's
+                self._partly_done[key] = share * (flights[0].share or flights[0].job.weight)
+                beat()
+                show()
+
+        self._client.subscribe_topic(_TOPIC, hear)
+        setbacks = yield from self._round(jobs, show)
         for job, setback in setbacks:
             # Dask counts a worker's death against all that it was given, begun or not. Alone, a
             # recording has nobody else to blame.
@@ -65,12 +80,12 @@ class Dispatcher:
                 is_last = tries == _MOST_TRIES or isinstance(setback, KilledWorker)
                 self._sent.clear()
                 again = replace(_caught_up(job), may_repeat=not is_last)
-                if not (repeated := (yield from self._round([again], advance))):
+                if not (repeated := (yield from self._round([again], show))):
                     break
                 ((job, setback),) = repeated
 
     def _round(
-        self, jobs: Sequence[Job], advance: Callable[[float, float], None]
+        self, jobs: Sequence[Job], show: Callable[[], None]
     ) -> Generator[Outcome, None, list[tuple[Job, BaseException]]]:
         """Returns the jobs that met a setback."""
         waiting, setbacks = deque(jobs), []
@@ -86,8 +101,10 @@ class Dispatcher:
             if not self._flights:
                 break
             future = next(self._finished)
+            flights = self._flights.pop(future.key)
+            self._partly_done.pop(future.key, None)
             beat()
-            for flight, outcome in self._step(self._flights.pop(future.key), future):
+            for flight, outcome in self._step(flights, future):
                 if outcome and outcome.setback:
                     setbacks.append((flight.job, outcome.setback))
                     self._done -= flight.credited
@@ -95,7 +112,7 @@ class Dispatcher:
                 credit = flight.job.weight - flight.credited if outcome else flight.share
                 flight.credited += credit
                 self._done += credit
-                advance(self._done, self._total)
+                show()
                 if outcome:
                     yield outcome
         return setbacks
@@ -141,13 +158,27 @@ class Dispatcher:
     def _submit(self, name: str, function: Callable[..., Any], *arguments: Any) -> Future:
         order = next(self._order)
         key = f"{name}-{self._run_id}{order:x}"
-        return self._client.submit(function, *arguments, key=key, priority=-order)
+        return self._client.submit(_reporting, function, *arguments, key=key, priority=-order)
 
     def _watch(self, future: Future, *flights: _Flight) -> None:
         for flight in flights:
             flight.watched += 1
         self._flights[future.key] = flights
         self._finished.add(future)
+
+
+def _reporting(function: Callable[..., Any], *arguments: Any) -> Any:
+    """Run a task on a worker, and tell the client now and then how far a long one has got."""
+    worker, last = get_worker(), time.monotonic()
+
+    def report(share: float) -> None:
+        nonlocal last
+        if time.monotonic() - last >= _SECONDS_BETWEEN_REPORTS:
+            last = time.monotonic()
+            worker.log_event(_TOPIC, (worker.get_current_task(), share))
+
+    listener.set(report)
+    return function(*arguments)
 
 
 def _next_batch(waiting: deque[Job], most: int) -> list[Job]:

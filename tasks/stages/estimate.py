@@ -12,6 +12,7 @@ from doaflow.estimators.model.waves import Waves
 from doaflow.estimators.request import check_request
 from doaflow.storage.files.errors import RecordingError
 from doaflow.storage.trial.trial_file import Analysis
+from doaflow.tasks.pulse import tally
 from doaflow.tasks.reduce.calibration import array_of
 from doaflow.tasks.reduce.health import fault_sentences, in_use
 from doaflow.tasks.reduce.onsets import recalled
@@ -36,7 +37,7 @@ def estimate_reduced(reduced: xr.Dataset, analysis: Analysis) -> xr.Dataset:
         usable = np.tile(np.eye(n_bins, dtype=bool), (n_blocks, 1))
     block_of = np.repeat(np.arange(n_blocks), n_tones)
     active = in_use(held["channel_state"])
-    parts = []
+    parts, advance = [], tally(len(status))
     try:
         array = array_of(reduced)
         waves = waves_of(reduced, np.arange(1 if n_tones > 1 else n_bins))
@@ -51,7 +52,7 @@ def estimate_reduced(reduced: xr.Dataset, analysis: Analysis) -> xr.Dataset:
         context = _context(held, blocks, bins)
         try:
             part = estimate_from_factors(
-                factor, lengths, array, waves, settings, active[blocks], context
+                factor, lengths, array, waves, settings, active[blocks], context, advance
             )
         except GridTooLargeError as error:
             raise RecordingError(str(error)) from error

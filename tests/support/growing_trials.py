@@ -28,6 +28,11 @@ def save(path, samples):
     return path
 
 
+def add_files(folder, numbers, seconds=1):
+    for n in numbers:
+        save(folder / f"{n:02}.wav", hiss(10 * n, seconds, seed=n))
+
+
 def write_sound_trial(folder, recordings="", array="", positions=RING, **analysis):
     keys = {"band": [400, 1500], "block_seconds": 0.5, "method": '"bartlett"', "n_sources": 1}
     lines = "\n".join(f"{k} = {v}" for k, v in (keys | analysis).items() if v is not None)
