@@ -32,14 +32,18 @@ from .likelihood import in_white_noise, maximise
 
 # In RMS phase: peaks closer than the first are one peak; steps stay between the other two.
 _SAME_PEAK, _SHORTEST_STEP, _LONGEST_STEP = 1e-3, 1e-6, 0.4
+# A Newton step this short leaves about its square, where the curvature is exact.
+_LAST_STEP = 1e-3
 # The precision of the joint fit that separates a pair, as a number of snapshots.
 _SEPARATING_SNAPSHOTS = 100.0
 # With less of its power outside the known directions, a point is lost in single-precision rounding.
 _LEAST_OUTSIDE = 3e-5
 # For each dimension, the nearest grid point has at least this share of a peak's height.
 _GRID_SHARE, _MOST_RIVALS = 0.9, 16
-# Squared correlations: of a grid point with the peak that it shows, and of a source with its alias.
-_ON_ITS_PEAK, _ONE_WAVE = 0.97, 0.9
+# In RMS phase, half a step of the grid: a point this near a peak shows that peak.
+_ON_ITS_PEAK = 0.23
+# The squared correlation of a source with its alias.
+_ONE_WAVE = 0.9
 
 
 def music_peaks(manifold: Manifold, vectors: Complexes, counts: Integers) -> Reals:
@@ -65,6 +69,8 @@ def climb(space: Space, beams: Complexes, start: Reals) -> tuple[Reals, float]:
         if not is_concave:
             step = ascent.copy()
         length = space.sharpness * math.hypot(step[0], step[-1] * (space.dimension - 1))
+        if is_concave and length < _LAST_STEP and not len(space.pattern):
+            return moved(space, point, step), height + np.dot(step, ascent)
         if length > longest or (length > 0 and not is_concave):
             for axis in range(space.dimension):
                 step[axis] *= longest / length
@@ -160,10 +166,10 @@ def _take_highest(
     for start in highest_peaks(spectrum, neighbours, _MOST_RIVALS + 2 * len(found)):
         if start < 0 or spectrum[start] < _GRID_SHARE**space.dimension * heights.min():
             break
-        if _alike(space, grid[start : start + 1], found, _ON_ITS_PEAK)[0]:
+        if _is_beside(space, grid[start], found):
             continue
         peak, height = climb(space, signal, grid[start : start + 1].copy())
-        n_alike, rival = _alike(space, peak, found, _ONE_WAVE)
+        n_alike, rival = _alike(space, peak, found)
         # A peak that is like two of them is what a close pair merges into.
         rival = rival if n_alike else int(np.argmin(heights))
         if n_alike < 2 and height > heights[rival] * (1 + 1e-9):
@@ -172,8 +178,16 @@ def _take_highest(
 
 
 @kernel
-def _alike(space: Space, point: Reals, found: Reals, least: float) -> tuple[int, int]:
-    """How many of `found` have the `least` squared correlation with a point, and the last one."""
+def _is_beside(space: Space, point: Reals, found: Reals) -> bool:
+    nearest = math.inf
+    for source in range(len(found)):
+        nearest = min(nearest, separation(space, point, found[source]))
+    return nearest < _ON_ITS_PEAK
+
+
+@kernel
+def _alike(space: Space, point: Reals, found: Reals) -> tuple[int, int]:
+    """How many of `found` are one wave with a point, and the last of them."""
     shares, sensors = np.zeros(len(found)), len(space.coordinates)
     for index in range(len(space.scales)):
         overlaps = product(adjoint(steering(space, index, point)), steering(space, index, found))
@@ -181,7 +195,7 @@ def _alike(space: Space, point: Reals, found: Reals, least: float) -> tuple[int,
             shares[source] += squared(overlaps[0, source]) / (sensors**2 * len(space.scales))
     count = last = 0
     for source in range(len(found)):
-        if shares[source] > least:
+        if shares[source] > _ONE_WAVE:
             count, last = count + 1, source
     return count, last
 

@@ -45,12 +45,11 @@ def solve_newton(program: Program) -> Fit:
     shifts, radii = program.each(program.shift), program.each(program.radius)
     weights, optima = np.zeros(costs.shape), np.full(count, np.nan)
     lags = np.zeros((count, program.size), complex)
-    is_plain = program.mixing is None and not (program.sensor_noise or radii.any())
-    if is_plain and shifts.all():
-        fit_atoms(
-            places, cost_lags, np.ascontiguousarray(program.data), shifts.copy(), lags, optima
-        )
-    elif is_plain and len(places) == program.size <= program.data.shape[2] and not shifts.any():
+    is_plain, is_noisy = program.mixing is None and not program.sensor_noise, shifts + radii > 0
+    if is_plain and is_noisy.all():
+        columns = np.ascontiguousarray(program.data)
+        fit_atoms(places, cost_lags, columns, shifts.copy(), radii.copy(), lags, optima)
+    elif is_plain and len(places) == program.size <= program.data.shape[2] and not is_noisy.any():
         descend(line.basis.cone, costs, data, weights, optima)
     converged = np.isfinite(optima)
     pending = np.flatnonzero(~converged)

@@ -1,9 +1,11 @@
-"""Newton's method on the atoms themselves, for the case of `interior` with a shift.
+"""Newton's method on the atoms themselves, for the cases of `interior` that allow for noise.
 
 T is then Σ p·a(ω)·a(ω)ᴴ with few terms. With Σ = T_Ω + sI and V = Σ⁻¹Y, a unit of power at ω
 changes the objective by the slack aᴴCa − ‖a_ΩᴴV‖², a trigonometric polynomial. Atoms are added
 where it is negative, and all are moved together. It is nowhere negative at the optimum, which
 bounds the duality gap; a program that does not reach that bound is left to `interior`.
+
+A bound η on the noise is met by the s at which the residual s·V has that norm.
 """
 
 import cmath
@@ -18,6 +20,9 @@ from ..numerics.dense import adjoint, energy, product
 from .matrices import add, factorise, invert_lower, overlap, solve_factored
 
 _GAP_SOUGHT = 1e-9
+# The optimum is stationary in s, so it errs by the square of this share.
+_SHIFT_SETTLED = 1e-5
+_MOST_SHIFTS, _TINY_SHIFT = 12, 1e-9
 # Between 8N points the slack dips by under 8% of its largest size, by Bernstein's inequality.
 _OVERSAMPLING, _DEEPEST_DIP = 8, 0.08
 
@@ -46,6 +51,7 @@ def fit_atoms(
     costs: Complexes,
     data: Complexes,
     shifts: Reals,
+    radii: Reals,
     lags: Complexes,
     optima: Reals,
 ) -> None:
@@ -56,15 +62,41 @@ def fit_atoms(
         phasors[point] = cmath.exp(-2j * math.pi * point / count)
     for index in range(len(data)):
         terms = _Terms(places, costs[index], data[index], shifts[index])
-        atoms, optima[index] = _solve(terms, phasors)
+        if radii[index] > 0:
+            state, optima[index] = _solve_bounded(terms, phasors, radii[index])
+        else:
+            state, optima[index] = _solve(terms, phasors, np.empty((0, 2)))
+        atoms = state.atoms
         for atom in range(len(atoms) if optima[index] >= 0 else 0):
             for lag in range(lags.shape[1]):
                 lags[index, lag] += atoms[atom, 0] * cmath.exp(1j * atoms[atom, 1] * lag)
 
 
 @kernel
-def _solve(terms: _Terms, phasors: Complexes) -> tuple[Reals, float]:
+def _solve_bounded(terms: _Terms, phasors: Complexes, radius: float) -> tuple[_State, float]:
+    """The secant method: while the atoms stay, the residual's energy is nearly linear in s²."""
+    terms = _Terms(terms.places, terms.cost, terms.data, _TINY_SHIFT * radius)
     state = _evaluate(terms, np.empty((0, 2)))
+    excess = _worst_violation(_slack(terms, state.multiplier), terms.cost, phasors)[1]
+    # From this s² up there are no atoms, and all of the data is residual.
+    square, left, wanted = terms.shift**2 * (1 + excess), energy(terms.data), radius * radius
+    change = square * (wanted / left - 1)
+    for _ in range(_MOST_SHIFTS if wanted < left else 0):
+        square, before = square + change, left
+        terms = _Terms(terms.places, terms.cost, terms.data, math.sqrt(square))
+        state, value = _solve(terms, phasors, state.atoms)
+        left = square * energy(state.multiplier)
+        if not (value >= 0 and (left - before) * change > 0):
+            break
+        change = max((wanted - left) * change / (left - before), -0.9 * square)
+        if abs(change) < _SHIFT_SETTLED * square:
+            return state, value - wanted / terms.shift
+    return state, np.nan
+
+
+@kernel
+def _solve(terms: _Terms, phasors: Complexes, start: Reals) -> tuple[_State, float]:
+    state = _evaluate(terms, start)
     for _ in range(2 * len(terms.cost)):
         atoms, slack = state.atoms, _slack(terms, state.multiplier)
         angle, excess = _worst_violation(slack, terms.cost, phasors)
@@ -75,7 +107,7 @@ def _solve(terms: _Terms, phasors: Complexes) -> tuple[Reals, float]:
             price = _polynomial(terms.cost, atoms[atom, 1])[0]
             gap += atoms[atom, 0] * (abs(level) + excess * price) if bend > 0 else math.inf
         if gap <= _GAP_SOUGHT * state.value and excess < 1e3 * _GAP_SOUGHT:
-            return atoms, state.value
+            return state, state.value
         step, gain = _newton_step(terms, state, slack)
         # The best power for one more atom has a closed form.
         vector = _steering(terms.places, np.full((1, 2), angle))
@@ -88,7 +120,7 @@ def _solve(terms: _Terms, phasors: Complexes) -> tuple[Reals, float]:
         # Sources closer than a beam can need many atoms, and then `interior` is the faster.
         if not (state.value >= 0 and 2 * len(state.atoms) <= len(terms.cost)):
             break
-    return state.atoms, np.nan
+    return state, np.nan
 
 
 @kernel

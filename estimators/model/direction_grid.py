@@ -62,7 +62,8 @@ def highest_peaks(spectrum: Reals, neighbours: Integers, count: int) -> Integers
     for index in range(len(spectrum)):
         height = spectrum[index]
         is_peak = math.isfinite(height)
-        for other in neighbours[index]:
+        for slot in range(neighbours.shape[1]):
+            other = neighbours[index, slot]
             if spectrum[other] > height or (spectrum[other] == height and other < index):
                 is_peak = False
         rank = count

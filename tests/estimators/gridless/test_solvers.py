@@ -133,18 +133,20 @@ def test_steps_on_the_atoms_and_the_primal_dual_method_agree(places, weight, len
 
 
 @pytest.mark.parametrize("seed", range(4))
-def test_steps_on_the_atoms_claim_no_optimum_that_is_not_one(seed, monkeypatch):
+@pytest.mark.parametrize("noise", ["shift", "radius"])
+def test_steps_on_the_atoms_claim_no_optimum_that_is_not_one(seed, noise, monkeypatch):
     rng = np.random.default_rng(seed)
     size, count = 8 + 3 * seed, 40
     frequencies = rng.random((count, 1)) + 10 ** rng.uniform(-3, 0, (count, 3))  # often crowded
     data = np.array([atoms(range(size), each) for each in frequencies]) @ gaussian(rng, count, 3, 4)
     data += 10 ** rng.uniform(-5, 0, (count, 1, 1)) * gaussian(rng, *data.shape)
-    shifts = 10 ** rng.uniform(-2, 1.5, count)
-    program = Program(np.arange(size), data, np.eye(size)[None] / size + 0j, shift=shifts)
+    places = np.delete(np.arange(size), [2, 3, 6][: seed % 2 * 3])
+    level = {noise: 10 ** rng.uniform(-2, 1.5, count)}
+    program = Program(places, data[:, places], np.eye(size)[None] / size + 0j, **level)
     either = solve_newton(program)
     monkeypatch.setattr(newton, "fit_atoms", lambda *arguments: None)
     general = solve_newton(program)
-    np.testing.assert_allclose(either.objective, general.objective, rtol=2e-6)
+    np.testing.assert_allclose(either.objective, general.objective, rtol=2e-6, atol=1e-9)
     assert (either.objective != general.objective).sum() > count / 4
 
 
