@@ -18,7 +18,7 @@ from .block import Block, Model
 from .crowd import fit_crowd
 from .evidence import evident_rank
 from .report import reported, sources_of
-from .search import count_and_place, leading, place, searched_widely
+from .search import SPARE_SOURCES, count_and_place, leading, place, searched_widely
 from .shortcut import find_plain_blocks
 from .starts import sparse_start
 from .voices import beside_voices
@@ -46,7 +46,8 @@ def find_sources(problem: Problem, counts: Integers | None = None) -> Solution:
     eigenvalues, ranks = np.ascontiguousarray(problem.eigenvalues), _signal_ranks(problem)
     no_limit, found = np.full(problem.factor.shape[1], np.inf), []
     most = _most_testable(problem, ranks)
-    plain = _plain_blocks(problem, band, eigenvalues, most)
+    tried = most if counts is None else np.minimum(most, counts + SPARE_SOURCES)
+    plain = _plain_blocks(problem, band, eigenvalues, tried)
     for index, factor in enumerate(problem.factor):
         if index in plain and (counts is None or counts[index] == len(plain[index])):
             found.append(Found(plain[index]))

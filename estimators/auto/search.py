@@ -16,6 +16,8 @@ from .loose import joined, plain
 
 # Sources mask each other, so the search goes on past this many that fail the test.
 _PATIENCE = 2
+# So many more than a given count are tried.
+SPARE_SOURCES = _PATIENCE + 1
 # How many may mask each other completely: this many, or a quarter of the sensors.
 _MOST_MASKED = 6
 # A candidate is worth fitting if noise would match it less often than this many false alarms.
@@ -71,7 +73,7 @@ def place(block: Block, false_alarm: float, count: int, most: int) -> Model:
     path = _first_steps(block, -math.log(false_alarm))[: count + 1]
     for _ in range(4 * count):
         size = len(path) - 1
-        if size == most or size == count + _PATIENCE + 1:
+        if size == most or size == count + SPARE_SOURCES:
             break
         if size >= count and path[-1].promise < -math.log(false_alarm):
             break

@@ -20,6 +20,7 @@ from ..numerics.dense import adjoint, energy, product
 from .matrices import add, factorise, invert_lower, overlap, solve_factored
 
 _GAP_SOUGHT = 1e-9
+_STEPS_PER_ATOM = 5
 # The optimum is stationary in s, so it errs by the square of this share.
 _SHIFT_SETTLED = 1e-5
 _MOST_SHIFTS, _TINY_SHIFT = 12, 1e-9
@@ -97,7 +98,9 @@ def _solve_bounded(terms: _Terms, phasors: Complexes, radius: float) -> tuple[_S
 @kernel
 def _solve(terms: _Terms, phasors: Complexes, start: Reals) -> tuple[_State, float]:
     state = _evaluate(terms, start)
-    for _ in range(2 * len(terms.cost)):
+    # Sources closer than a beam can need many atoms, and then `interior` is the faster.
+    most = 3 + len(terms.cost) // 6
+    for _ in range(_STEPS_PER_ATOM * most):
         atoms, slack = state.atoms, _slack(terms, state.multiplier)
         angle, excess = _worst_violation(slack, terms.cost, phasors)
         # V, shrunk until no slack is negative, is feasible in the dual.
@@ -117,8 +120,7 @@ def _solve(terms: _Terms, phasors: Complexes, start: Reals) -> tuple[_State, flo
             state = _evaluate(terms, np.concatenate((atoms, np.array([[power, angle]]))))
         else:
             state = _descended(terms, state, step)
-        # Sources closer than a beam can need many atoms, and then `interior` is the faster.
-        if not (state.value >= 0 and 2 * len(state.atoms) <= len(terms.cost)):
+        if not (state.value >= 0 and len(state.atoms) <= most):
             break
     return state, np.nan
 
