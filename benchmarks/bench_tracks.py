@@ -17,7 +17,7 @@ sys.path.append(str(Path(__file__).parents[1] / "tests" / "support"))
 import made_archives
 import track_scenes
 
-BLOCKS, DEVIATION, HEARD, CLUTTER = 1000, 0.5, 0.9, 0.05
+BLOCKS, DEVIATION, HEARD, CLUTTER = (1000, 4000), 0.5, 0.9, 0.05
 CUTOFF = 5.0
 PEER_NOISES = (1e-4, 1e-3, 1e-2)
 SIZES, PER_STORE = (250_000, 1_000_000), 4096
@@ -83,8 +83,8 @@ def stone_soup(detected: np.ndarray, noise: float) -> tuple[np.ndarray, np.ndarr
     return blocks, np.array([float(state.state_vector[0, 0]) for state in states]), len(tracks)
 
 
-def beside_the_peer() -> None:
-    truth = bearings(np.arange(BLOCKS))
+def beside_the_peer(n_blocks: int) -> None:
+    truth = bearings(np.arange(n_blocks))
     results = track_scenes.detect(truth, DEVIATION, heard=HEARD, clutter=CLUTTER)
     rows, detected = track(results), results["bearing"].values
     outcomes = {noise: stone_soup(detected, noise) for noise in PEER_NOISES}
@@ -94,7 +94,7 @@ def beside_the_peer() -> None:
     )
     own = rows["block"].values, rows["bearing"].values, len(set(rows["track"].values))
     harness.print_table(
-        (f"{BLOCKS:,} blocks", "processor s", "times doaflow's", "GOSPA, °", "tracks"),
+        (f"{n_blocks:,} blocks", "processor s", "times doaflow's", "GOSPA, °", "tracks"),
         (
             (
                 name,
@@ -145,5 +145,6 @@ def as_it_grows() -> None:
 
 
 if __name__ == "__main__":
-    beside_the_peer()
+    for length in BLOCKS:
+        beside_the_peer(length)
     as_it_grows()

@@ -89,7 +89,7 @@ def track(
     variables = {}
     for name in table.header:
         pieces = [np.empty(0, table.dtype(name)), *(batch.pop(name) for batch in batches)]
-        variables[name] = ("row", np.concatenate(pieces), described[name])
+        variables[name] = xr.Variable("row", np.concatenate(pieces), described[name], fastpath=True)
     return xr.Dataset(variables)
 
 
