@@ -4,16 +4,14 @@ from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
-from bokeh.embed import file_html
 from bokeh.models import HoverTool
 from bokeh.models.ui.ui_element import UIElement
 from bokeh.palettes import Category10_10
 from bokeh.plotting import figure
-from bokeh.resources import Resources
 
 from doaflow.dashboard import page, theme
 from doaflow.dashboard.markup import Html, heading, join, key, table, tag
-from doaflow.storage.export.table import encodable, replacing
+from doaflow.storage.export.table import encodable
 from doaflow.tasks.calibrating.outcome import Outcome
 
 _AFTER, _BEFORE = Category10_10[:2]
@@ -28,10 +26,7 @@ def write_calibration_report(outcome: Outcome, target: str | Path) -> None:
         theme.grid(_errors(outcome), _positions(outcome), *_responses(outcome), narrowest=440),
         theme.card(theme.text(_sensor_table(outcome))),
     )
-    resources = Resources(mode="inline", log_level="warn")
-    html = file_html(layout, resources, "doaflow: calibration", template=page.TEMPLATE)
-    with replacing(target) as path:
-        path.write_text(html, encoding="utf-8")
+    page.write(layout, "doaflow: calibration", target)
 
 
 def _plot(name: str, across: str, up: str) -> figure:

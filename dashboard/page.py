@@ -1,8 +1,14 @@
 """The HTML around the figures."""
 
+from pathlib import Path
+
 from bokeh.core.templates import get_env
+from bokeh.embed import file_html
+from bokeh.models.ui.ui_element import UIElement
+from bokeh.resources import Resources
 
 from doaflow.dashboard import theme
+from doaflow.storage.export.table import replacing
 
 # The browser itself then refuses any outside request. Bokeh compiles its callbacks from text.
 _POLICY = (
@@ -29,3 +35,10 @@ _BLOCKS = f"""
 {{% endblock %}}
 """
 TEMPLATE = get_env().from_string(_BLOCKS)
+
+
+def write(layout: UIElement, title: str, target: str | Path) -> None:
+    """As one file that needs no server and no network."""
+    html = file_html(layout, Resources(mode="inline", log_level="warn"), title, template=TEMPLATE)
+    with replacing(target) as path:
+        path.write_text(html, encoding="utf-8")

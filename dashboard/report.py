@@ -5,9 +5,7 @@ from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
-from bokeh.embed import file_html
 from bokeh.models.ui.ui_element import UIElement
-from bokeh.resources import Resources
 
 from doaflow.dashboard import overview, page, theme
 from doaflow.dashboard.arrays import by_array
@@ -23,7 +21,7 @@ from doaflow.dashboard.timeline import Timeline
 from doaflow.storage.archive.catalogue import Catalogue
 from doaflow.storage.archive.records import Result
 from doaflow.storage.archive.selection import Selection
-from doaflow.storage.export.table import encodable, replacing
+from doaflow.storage.export.table import encodable
 
 MOST_RECORDS = 6
 MOST_BLOCKS = 300
@@ -44,10 +42,7 @@ def write_report(catalogue: Catalogue, selection: Selection, target: str | Path)
         *map(_drawn, views[:MOST_RECORDS]),
         theme.text(overview.tables(results, failures)),
     )
-    resources = Resources(mode="inline", log_level="warn")
-    html = file_html(layout, resources, encodable(f"doaflow: {name}"), template=page.TEMPLATE)
-    with replacing(target) as path:
-        path.write_text(html, encoding="utf-8")
+    page.write(layout, encodable(f"doaflow: {name}"), target)
 
 
 def _views(catalogue: Catalogue, results: list[Result], selection: Selection) -> Iterator[View]:

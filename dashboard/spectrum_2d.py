@@ -100,7 +100,8 @@ def _beam(view: View, part: Part, row: int) -> tuple[np.ndarray, np.ndarray] | N
     bins = np.flatnonzero(usable) if n_tones == 1 else np.array([row % n_tones])
     bins = bins[:: -(-len(bins) // _MOST_BINS)]
     whole = manifold_of(array_of(reduced), waves_of(reduced, bins), view.array.has_elevation)
-    manifold, live = whole.subset(in_use(states)), in_use(states)
+    live = in_use(states)
+    manifold = whole.subset(live)
     levels = beam_map(manifold, factor[None, bins][:, :, live], (view.array.n_angles, _ROWS))[0]
     heights = second_axis(manifold, _ROWS)
     return (levels[:, ::-1], 1000 / heights[::-1]) if view.array.speeds else (levels, heights)

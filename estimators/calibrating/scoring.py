@@ -7,6 +7,7 @@ import numpy as np
 from ..model.calibration import Calibration
 from ..model.manifold import Manifold, manifold_of
 from ..model.sensor_array import SensorArray
+from ..numerics.angles import turned
 from ..numerics.array_types import Complexes, Reals
 from .sightings import Sightings, normalised
 
@@ -41,9 +42,7 @@ def direction_errors(sightings: Sightings, calibration: Calibration) -> Reals:
         before, after = np.roll(beams, 1, axis=1), np.roll(beams, -1, axis=1)
         is_peak = (beams >= np.maximum(before, after)) & (_ALIAS * beams.max(axis=1) <= beams.T).T
         between = (after - before) / (2 * np.maximum(2 * beams - before - after, 1e-30))
-        offsets = (
-            azimuths + between * 360 / count - sightings.azimuth[which, None] + 180
-        ) % 360 - 180
+        offsets = turned(azimuths + between * 360 / count - sightings.azimuth[which, None])
         nearest = np.where(is_peak, np.abs(offsets), np.inf).argmin(axis=1)
         errors[which] = offsets[np.arange(len(nearest)), nearest]
     return errors

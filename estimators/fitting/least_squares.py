@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..model.direction_grid import highest_peaks
-from ..model.directions import moved, separation
+from ..model.directions import least_separation, moved, separation
 from ..model.manifold import Manifold
 from ..model.problem import NOISE_FLOOR
 from ..numerics.array_types import Complexes, Reals
@@ -143,8 +143,4 @@ def _polish(
 
 
 def _are_apart(manifold: Manifold, points: Reals) -> bool:
-    return all(
-        separation(manifold.space, points[first], points[second]) >= _CLOSEST_PAIR
-        for first in range(len(points))
-        for second in range(first)
-    )
+    return least_separation(manifold.space, points) >= _CLOSEST_PAIR

@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..numerics.angles import turned
 from ..numerics.array_types import Flags, Integers, Reals
-from ..tracks.streams import turned
 from .fitting import fit, sighted
 from .rays import Rays
 from .surfaces import Plane

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..numerics.angles import turned
 from ..numerics.array_types import Integers, Reals
-from ..tracks.streams import turned
 from .rays import Rays
 from .surfaces import Plane
 

@@ -8,8 +8,8 @@ from itertools import combinations
 
 import numpy as np
 
+from ..numerics.angles import turned
 from ..numerics.array_types import Flags, Integers
-from ..tracks.streams import turned
 from .crossings import LENIENT, STRICT, Crossings, crossings_of
 from .fitting import Fit, fit
 from .rays import Rays

@@ -5,10 +5,11 @@ from dataclasses import dataclass, fields
 
 import numpy as np
 
+from ..numerics.angles import turned
 from ..numerics.array_types import Flags, Integers, Reals
 from ..tracks.follow import follow
 from ..tracks.ledger import SECOND, Run
-from ..tracks.streams import LOG_SPEED_DEGREES, Columns, Stream, turned
+from ..tracks.streams import LOG_SPEED_DEGREES, Columns, Stream
 
 Place = tuple[float, float]
 

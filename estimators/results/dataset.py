@@ -5,6 +5,7 @@ import xarray as xr
 
 from ..model.manifold import Manifold
 from ..model.problem import NOISE_FLOOR, Problem, Solution
+from ..numerics.angles import turned
 from ..numerics.array_types import Reals
 from .appraisal import summarise
 from .explained import ENOUGH, explained_share
@@ -137,7 +138,7 @@ def _directions(manifold: Manifold, points: Reals, edges: Reals) -> Findings:
         with np.errstate(invalid="ignore"):
             # Errors are even in slowness, not in speed.
             shift = centre * (centre / at_ends - 1) if name == "speed" else at_ends - centre
-        shift = np.abs(shift if name == "speed" else (shift + 180) % 360 - 180)
+        shift = np.abs(shift if name == "speed" else turned(shift))
         # The longer side of each axis counts: at endfire or the horizon they differ.
         longer = np.maximum(shift[..., :2], shift[..., 2:])
         found[f"{name}_std"] = np.hypot(np.hypot(longer[..., 0], longer[..., 1]) / 2, unsure[name])

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
+from ..numerics.angles import turned
 from ..numerics.array_types import Flags, Reals
 from .ledger import SECOND, SLICE, Ledger, Run
 from .linking import Detections, Indexes
@@ -73,10 +74,6 @@ class Stream:
     """`elevation` or `speed`, if one was estimated."""
     frame: Frame | None
     """None where there are no bearings, and minus the azimuth is followed in their place."""
-
-
-def turned(degrees: Reals) -> Reals:
-    return (degrees + 180) % 360 - 180
 
 
 def streams_of(ledger: Ledger, min_snr: float | None = None) -> Iterator[Stream]:

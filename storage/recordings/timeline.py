@@ -25,6 +25,12 @@ class Gap(NamedTuple):
     stop: int
 
 
+def gap_table(gaps: Sequence[Gap]) -> np.ndarray:
+    """A row of channel, start and stop for each gap, with −1 for all channels."""
+    rows = [(-1 if gap.channel is None else gap.channel, *gap[1:]) for gap in gaps]
+    return np.array(rows, np.int64).reshape(-1, 3)
+
+
 class Offset(NamedTuple):
     """From sample `start` on, a channel was sampled `fraction` of a sample later than the axis."""
 

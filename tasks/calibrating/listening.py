@@ -17,6 +17,7 @@ from doaflow.estimators.model.calibration import Calibration
 from doaflow.estimators.model.manifold import Manifold, manifold_of
 from doaflow.estimators.model.sensor_array import SensorArray
 from doaflow.estimators.model.waves import Waves
+from doaflow.estimators.numerics.angles import turned
 from doaflow.estimators.numerics.stacks import adjoints
 from doaflow.storage.files.errors import Fault
 from doaflow.storage.files.listing import fold
@@ -220,7 +221,7 @@ def _steady_parts(
             + ", and with a steady heading" * entry.is_bearing
         )
     while is_good.any():
-        apart = (azimuths - azimuths[is_good][0] + 180) % 360 - 180
+        apart = turned(azimuths - azimuths[is_good][0])
         near = is_good & (np.abs(apart) <= _STEADY)
         azimuth, elevation = azimuths[is_good][0] + apart[near].mean(), entry.elevation
         if manifold.is_line:

@@ -3,6 +3,7 @@
 import numpy as np
 
 from doaflow.estimators.model.calibration import Calibration
+from doaflow.estimators.numerics.angles import turned
 from doaflow.storage.trial.keys import Analysis
 from doaflow.tasks.calibrating.listening import Walk
 from doaflow.tasks.reduce.calibration import Fitted, recalibrated
@@ -23,5 +24,5 @@ def reported_errors(walk: Walk, folds: list[tuple[np.ndarray, Calibration]]) -> 
             reduced = recalibrated(heard.loudest, None, fitted, check_polarity=False)
             found = estimate_reduced(reduced, analysis)["azimuth"].values[:, 0]
             if np.isfinite(found).any():
-                errors[index] = np.nanmedian((found - heard.azimuth + 180) % 360 - 180)
+                errors[index] = np.nanmedian(turned(found - heard.azimuth))
     return errors

@@ -6,6 +6,7 @@ import numpy as np
 
 from doaflow.storage.archive.journal import digest
 from doaflow.storage.recordings.recording import RecordingInfo
+from doaflow.storage.recordings.timeline import gap_table
 from doaflow.tasks.planning.cuts import Span
 from doaflow.tasks.planning.jobs import Recipe
 from doaflow.tasks.reduce.framing import BlockPlan
@@ -26,8 +27,7 @@ class Shapes:
         frames = plan.frames and asdict(plan.frames)
         blocks = plan.span.start, plan.length, plan.step, plan.n_snapshots, plan.factor_dtype.name
         self._common = digest(recipe.processing, facts, frames, blocks)
-        gaps = [(-1 if gap.channel is None else gap.channel, *gap[1:]) for gap in info.gaps]
-        self._gaps = np.array(gaps, np.int64).reshape(-1, 3)
+        self._gaps = gap_table(info.gaps)
         self._steps = [np.array(getattr(info, name), float).reshape(-1, 3) for name in _STEPS]
 
     def of(self, blocks: Span, needs: Span) -> str:

@@ -21,7 +21,7 @@ from doaflow.storage.trial.trial_file import Trial
 from doaflow.tasks.reduce.framing import Frames
 from doaflow.tasks.reduce.health import ChannelState, coherence_of
 from doaflow.tasks.reduce.onsets import rescaled
-from doaflow.tasks.reduce.polarity import PolarityTest
+from doaflow.tasks.reduce.polarity import PolarityTest, clearest_tone
 
 _GRID = ("calibration_frequency", "calibration_azimuth", "sensor")
 # Each argument of `Calibration`, with its name and dimensions in the reduced dataset.
@@ -182,8 +182,7 @@ def _reversed_channels(reduced: xr.Dataset) -> np.ndarray:
             continue
         power, coherence = coherence_of(held["factor"][row][np.ix_(bins, channels)].astype(complex))
         if attrs["waves"] == "tones":
-            clearest = [abs(coherence).sum(axis=(1, 2)).argmax()]
-            power, coherence, bins = power[clearest], coherence[clearest], bins[clearest]
+            power, coherence, bins = clearest_tone(power, coherence, bins)
         length = held["n_snapshots"][row]
         found[row, channels] = test.reversed_channels(power, coherence, bins, channels, length)
     return found

@@ -7,6 +7,7 @@ import numpy as np
 from doaflow.storage.files.errors import Fault
 from doaflow.storage.files.sensor_ids import abridge, pick_channels
 from doaflow.storage.recordings.recording import RecordingInfo
+from doaflow.storage.recordings.timeline import gap_table
 from doaflow.storage.trial.trial_file import Trial
 from doaflow.tasks.reduce.calibration import fitted_for_trial
 from doaflow.tasks.reduce.framing import Frames
@@ -29,8 +30,7 @@ class ChannelFacts:
         self._radians_per_sample = np.zeros(1)
         if frames is not None:
             self._radians_per_sample = 2 * np.pi * np.array(frames.bins) / frames.size
-        gaps = [(-1 if gap.channel is None else gap.channel, *gap[1:]) for gap in info.gaps]
-        self._gaps = np.array(gaps, int).reshape(-1, 3)
+        self._gaps = gap_table(info.gaps)
         self._offsets, self._phases = _by_channel(info.offsets), _by_channel(info.phases)
 
     def has_gap(self, start: int, stop: int) -> bool:

@@ -161,6 +161,14 @@ class PolarityTest:
         return points, np.stack([vectors[points] for vectors in steering])
 
 
+def clearest_tone(
+    power: np.ndarray, coherence: np.ndarray, bins: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Each tone may come from its own direction, so the clearest speaks for all."""
+    clearest = [abs(coherence).sum(axis=(1, 2)).argmax()]
+    return power[clearest], coherence[clearest], bins[clearest]
+
+
 def _phasors(cycles: np.ndarray) -> np.ndarray:
     radians = (2 * np.pi * cycles).astype(np.float32)
     return np.cos(radians) + 1j * np.sin(radians)

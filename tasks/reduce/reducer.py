@@ -25,7 +25,7 @@ from doaflow.tasks.reduce.health import (
     level_states,
 )
 from doaflow.tasks.reduce.onsets import OnsetFinder, corrected_alike
-from doaflow.tasks.reduce.polarity import PolarityTest
+from doaflow.tasks.reduce.polarity import PolarityTest, clearest_tone
 
 Read = Callable[[int, int], np.ndarray]
 
@@ -250,9 +250,7 @@ class BlockReducer:
             factor[:, channels] /= gains[:, None]
             power = power / gains**2
         if self._frames is not None and self._frames.are_tones:
-            # Each tone may come from its own direction, so the clearest speaks for all.
-            clearest = [abs(coherence).sum(axis=(1, 2)).argmax()]
-            power, coherence, bins = power[clearest], coherence[clearest], bins[clearest]
+            power, coherence, bins = clearest_tone(power, coherence, bins)
         flipped = self.polarity.reversed_channels(power, coherence, bins, channels, n_snapshots)
         states[channels[flipped]] = ChannelState.REVERSED
         factor[:, channels[flipped]] *= -1
