@@ -55,6 +55,11 @@ class Waves:
         return self.speed if isinstance(self.speed, tuple) else None
 
     @property
+    def bin_width(self) -> float:
+        """In hertz; 0 where it is not known."""
+        return self.bin_spread / hann_spread(1.0)
+
+    @property
     def smear(self) -> float:
         """A bin's RMS width over the highest frequency."""
         return self.bin_spread / max(self.frequencies) if self.frequencies else 0.0

@@ -9,6 +9,7 @@ from ..numerics.angles import turned
 from ..numerics.array_types import Reals
 from .appraisal import summarise
 from .explained import ENOUGH, explained_share
+from .occupancy import occupied_bands
 from .reporting import View, are_faint, are_leakage, on_one_side, settled
 from .spectrum import display_angles, display_spectrum
 from .twins import twins_of
@@ -29,6 +30,8 @@ _VARIABLES = {
     "speed_std": ("source", "m/s", "standard deviation of the speed"),
     "power": ("source", None, f"source power at one sensor: {_POWER}"),
     "snr": ("source", "dB", "source power over noise power at one sensor"),
+    "low_frequency": ("source", "Hz", "where the part of the band that the source fills begins"),
+    "high_frequency": ("source", "Hz", "where the part of the band that the source fills ends"),
     "n_sources": (None, None, "number of sources"),
     "noise_power": (None, None, f"mean noise power at one sensor: {_POWER}"),
     "explained": (None, None, "share of the signal above the noise that the sources account for"),
@@ -63,7 +66,8 @@ def findings_of(problem: Problem, solution: Solution, points: Reals, view: View)
     is_moved = (places != points).any(axis=2)[..., None, None]
     edges = np.where(is_moved, summary.edges + (places - points)[:, :, None], summary.edges)
     sources = on_one_side(manifold, view, _directions(manifold, places, edges))
-    sources |= {"power": power, "snr": snr}
+    low, high = np.where(np.isnan(power), np.nan, occupied_bands(manifold.waves, summary.evidence))
+    sources |= {"power": power, "snr": snr, "low_frequency": low, "high_frequency": high}
     strongest = np.argsort(-power, axis=1, kind="stable")
     counts = np.isfinite(places[..., 0]).sum(axis=1).clip(0, view.most)
     strongest = strongest[:, : counts.max()]
@@ -100,8 +104,10 @@ def assemble(
     angles = display_angles(manifold)
     nowhere = np.full((blocks, width, 3), np.nan)
     values = _directions(manifold, nowhere, nowhere[:, :, None].repeat(4, axis=2)) | {
-        "power": nowhere[..., 0].copy(),
-        "snr": nowhere[..., 0].copy(),
+        **{
+            name: nowhere[..., 0].copy()
+            for name in ("power", "snr", "low_frequency", "high_frequency")
+        },
         "n_sources": np.zeros(blocks, np.int64),
         "noise_power": np.where(status == "silent", 0.0, np.nan),
         "explained": np.full(blocks, np.nan),

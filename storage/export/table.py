@@ -26,7 +26,7 @@ _BEFORE_LABELS = (
 )
 _AFTER_LABELS = (
     *("bearing_mirror", "snr", "elevation_std", "speed_std", "n_sources", "noise_power"),
-    *("frequency", "block", "analysis", "explained"),
+    *("frequency", "block", "analysis", "explained", "low_frequency", "high_frequency"),
 )
 _TEXTS = ("recording", "method", "status", "analysis")
 _COUNTS = ("source", "n_sources", "block")

@@ -36,5 +36,5 @@ def test_a_run_says_what_to_check_when_much_is_unexplained(tmp_path, archive):
     assert "mixed.npy: 3 of the run's 6 blocks hold signal that the directions do not" in said
     assert all(word in said for word in ("positions", "order", "calibration", "elevation"))
     rows = exported(archive)
-    assert list(rows[0])[-1] == "explained"
+    assert list(rows[0]).index("explained") == list(rows[0]).index("analysis") + 1
     assert float(rows[0]["explained"]) == pytest.approx(1, abs=0.01)
