@@ -123,5 +123,5 @@ def _as_shown(result: Result, history: History) -> Result:
     latest = history.latest
     if result is latest:
         return result
-    shown = ("recording", "files", "labels", "location")
+    shown = ("recording", "files", "labels", "location", "array")
     return replace(result, **{name: getattr(latest, name) for name in shown})

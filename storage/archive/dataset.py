@@ -30,8 +30,9 @@ def open_results(
     """The current results in a folder or at an s3:// URL, end to end along `block`.
 
     Values are read when they are used, and only the blocks that are used; `.chunk()` gives Dask
-    arrays. Each block has the coordinates `recording`, `method`, `analysis` and one for each label.
-    Variables over `angle` or `sensor` are there only if the selected results share that axis.
+    arrays. Each block has the coordinates `recording`, `array`, `method`, `analysis` and one for
+    each label. Variables over `angle` or `sensor` are there only if the selected results share
+    that axis.
 
     Args:
         method, analysis: one or more names or ids. An id also reaches results that a later
@@ -77,6 +78,7 @@ def as_dataset(blocks: Blocks) -> xr.Dataset:
     }
     results = [result for result, _ in blocks.parts]
     texts = {n: [getattr(r, n) for r in results] for n in ("recording", "method", "analysis")}
+    texts["array"] = [result.array_name for result in results]
     for label in sorted({label for result in results for label in result.labels}):
         name = f"label_{label}" if label in {*blocks.formats, *blocks.sizes, *texts} else label
         texts[name] = [label_text(result.labels.get(label, "")) for result in results]

@@ -111,6 +111,7 @@ class History:
                 shown = self.latest.recording, self.latest.labels, self.latest.location
                 return entry.is_reanalysis or (
                     not self.has_failure_for(entry.method)
+                    and self.latest.array == entry.array
                     and shown == (entry.recording, entry.labels, entry.location)
                 )
             case Failure():

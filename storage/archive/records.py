@@ -39,7 +39,13 @@ class Result:
     headings: list[Segment] = field(default_factory=list)  # with a log, one for each of `results`
     survey: dict[str, Any] = field(default_factory=dict)  # what opening the files showed
     location: dict[str, float] | None = None  # the trial file's `array.location`
+    array: str = ""  # the trial file's `array.name`
     committed: str = field(default_factory=now)
+
+    @property
+    def array_name(self) -> str:
+        """For readers. A label called `array` has always had the column of that name."""
+        return self.array or str(self.labels.get("array", ""))
 
     @property
     def n_blocks(self) -> int:

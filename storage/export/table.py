@@ -27,8 +27,9 @@ _BEFORE_LABELS = (
 _AFTER_LABELS = (
     *("bearing_mirror", "snr", "elevation_std", "speed_std", "n_sources", "noise_power"),
     *("frequency", "block", "analysis", "explained", "low_frequency", "high_frequency"),
+    "array",
 )
-_TEXTS = ("recording", "method", "status", "analysis")
+_TEXTS = ("recording", "method", "status", "analysis", "array")
 _COUNTS = ("source", "n_sources", "block")
 # The rest are described as the stores describe them.
 _MEANINGS = {
@@ -37,6 +38,7 @@ _MEANINGS = {
     "method": "the estimator",
     "block": "number of the block in its recording",
     "analysis": "id of the method with its settings",
+    "array": "the array's name, if it has one",
 }
 
 
@@ -118,6 +120,7 @@ class Table:
 
     def _completed(self, rows: Columns, result: Result) -> Columns:
         texts = {name: getattr(result, name) for name in ("recording", "method", "analysis")}
+        texts["array"] = result.array_name
         for column, label in self.label_columns.items():
             texts[column] = label_text(result.labels.get(label, ""))
         count = len(rows["source"])

@@ -167,6 +167,7 @@ class Location(TrialTable):
 
 
 class Array(TrialTable):
+    name: Annotated[StrictStr, Field(pattern=r"\S", max_length=200)] | None = added_key(None)
     positions: Geometry | None = None
     speed: Positive | tuple[Positive, Positive] | None = None
     heading: Annotated[Number, Field(ge=-360, le=360)] | HeadingLog | None = None
@@ -257,6 +258,7 @@ _TABLES: dict[str, type[TrialTable]] = {
 }
 _KEYS = [f"{name}.{key}" for name, table in _TABLES.items() for key in table.model_fields]
 _FORMS = {
+    "array.name": "a text of at most 200 characters",
     "array.speed": "a positive number, or [low, high]",
     "array.heading": "degrees from -360 to 360, or the path of a CSV log",
     "array.location": "{ latitude = -90 to 90, longitude = degrees east } or { x = …, y = … }",

@@ -24,6 +24,7 @@ from doaflow.storage.trial.positions import Geometry
 from doaflow.storage.trial.station_files import read_positions
 
 Stage = Literal["ingest", "reduce", "estimate"]
+_NOT_REDUCED = {"name", "positions", "heading", "location"}
 _TABLE_NAMES = ("recordings", "array", "analysis", "labels")
 
 
@@ -78,7 +79,7 @@ class Trial(TrialTable):
         if stage == "reduce":
             heading = self.array.heading
             return {
-                **self.array.model_dump(mode="json", exclude={"positions", "heading", "location"}),
+                **self.array.model_dump(mode="json", exclude=_NOT_REDUCED),
                 "heading": heading.summary() if isinstance(heading, HeadingLog) else heading,
                 **self.analysis.reduce_keys(),
                 "n_snapshots": self.recordings.n_snapshots,

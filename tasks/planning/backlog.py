@@ -109,6 +109,7 @@ def _plan_run(request: Run) -> Plan:
             reduction=recipe.reduction,
             variants=variants,
             source=found.source,
+            array=trial.array.name or "",
             is_namesake=found.is_namesake and not request.replace,
         )
         jobs += _unfinished(job, recipe, summary, request.retry_failed)
@@ -135,6 +136,7 @@ def _unfinished(job: Job, recipe: Recipe | None, summary: Summary, retry_failed:
             result is not None
             and (result.version, result.analysis) == (job.version, variant.id)
             and (history.latest.labels, history.latest.location) == (job.labels, job.location)
+            and history.latest.array == job.array
             and history.is_intact(result.results + result.headings)
             and job.basis(bool(job.source and recipe and recipe.keep_samples)) is not None
             and not (job.source and history.has_failure_for(result.method))
@@ -185,6 +187,7 @@ def _plan_reanalysis(request: Reanalysis) -> Plan:
             files=latest.files,
             labels=latest.labels,
             location=latest.location,
+            array=latest.array,
             reduction=(recipe or latest).reduction,
             variants=variants,
         )

@@ -122,6 +122,7 @@ class Job:
     variants: list[Variant]
     source: RecordingFiles | None = None  # None in a reanalysis
     location: dict[str, float] | None = None
+    array: str = ""
     is_namesake: bool = False  # the archive has another recording of this name
     may_repeat: bool = True  # after a setback that may not be its own fault
 

@@ -247,6 +247,7 @@ def archive(
         files=_with_checksums(work.files, checksums),
         labels=job.labels,
         location=job.location,
+        array=job.array,
         analysis=variant.id,
         method=variant.analysis.method,
         settings=variant.analysis.model_dump(mode="json"),

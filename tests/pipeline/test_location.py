@@ -1,8 +1,9 @@
 """`array.location`, from the trial file to the archive."""
 
 import pytest
-from pipeline_kit import reanalyze, run, stores, write_trial
+from pipeline_kit import exported, reanalyze, run, stores, write_trial
 
+from doaflow.storage import open_results
 from doaflow.storage.archive.catalogue import Catalogue
 
 
@@ -25,6 +26,19 @@ def test_a_location_is_added_and_changed_without_any_new_store(tmp_path):
         assert [result.location for result in Catalogue.open(archive).results()] == [location] * 2
         assert stores(archive) == before
     assert "1 unchanged" in run(trial, archive).err
+
+
+def test_a_name_reaches_every_result_without_any_new_store(tmp_path):
+    trial = write_trial(tmp_path / "trial", {"a.npy": 60}, labels='array = "label"')
+    run(trial, archive := tmp_path / "archive")
+    reanalyze(archive, "--method", "music")
+    before = stores(archive)
+    assert {row["array"] for row in exported(archive)} == {"label"}
+    trial.write_text(trial.read_text().replace("[array]", '[array]\nname = "north"'))
+    run(trial, archive)
+    assert [row["array"] for row in exported(archive)] == ["north"] * 6
+    assert set(open_results(archive)["array"].values) == {"north"}
+    assert stores(archive) == before
 
 
 @pytest.mark.parametrize(

@@ -43,7 +43,7 @@ def test_open_results_joins_what_plain_xarray_finds_in_the_stores(archive):
     found = open_results(archive)
     assert (len(parts), found.sizes["block"], found.sizes["source"]) == (5, 16, 2)
     extra = ["recording", "method", "analysis", "site", "depth", "label_status", "note"]
-    extra += ["block_number", "array_key"]
+    extra += ["block_number", "array_key", "array"]
     xr.testing.assert_equal(found.drop_vars(extra), expected)
     assert found["azimuth"].attrs["units"] == "degree"
     assert found["recording"].values.tolist()[9:11] == ["20240601.npy", "20240602.npy"]
