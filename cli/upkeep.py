@@ -62,7 +62,7 @@ def status(options: argparse.Namespace) -> int:
         )
     statuses: Counter[str] = Counter()
     for segment in (segment for result in catalogue.results() for segment in result.results):
-        statuses.update(segment.summary["statuses"])
+        statuses.update(segment.summary.statuses)
     if statuses:
         show("\nBlocks by status: " + ", ".join(f"{n:,} {s}" for s, n in statuses.most_common()))
     used = usage(catalogue)

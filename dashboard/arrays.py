@@ -128,7 +128,7 @@ def by_array(archive: Archive, results: Iterable[Result]) -> dict[Array, list[Re
     for result in results:
         if result.results:
             first = result.results[0]
-            key = (result.analysis, first.summary["layout"])
+            key = (result.analysis, first.summary.layout)
             if key not in known:
                 known[key] = Array.of(archive.store(first))
             array = replace(known[key], location=Location.of(sites.of(result)))

@@ -23,7 +23,7 @@ def read_counterpart(
     for segment in other.results:
         if segment.first < last and segment.last > first:
             piece = read_rows(archive, segment, ("status", *_IDENTITY, *names))
-            piece["status"] = codes_of(piece["status"], list(segment.summary["statuses"]))
+            piece["status"] = codes_of(piece["status"], list(segment.summary.statuses))
             shared = slice(max(first - segment.first, 0), last - segment.first)
             pieces.append({name: values[shared] for name, values in piece.items()})
     joined = {name: _stacked([piece[name] for piece in pieces]) for name in pieces[0]}

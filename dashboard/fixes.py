@@ -64,7 +64,7 @@ def plan_of(view: View, start: float, end: float) -> Plan:
         (result, segment)
         for result in view.neighbours
         for segment in result.results
-        if _is_near(segment.summary["period"], window, margin)
+        if _is_near(segment.summary.period, window, margin)
     ]
     blocks = Blocks(timeline.archive, parts)
     if len(blocks) > MOST_BLOCKS:

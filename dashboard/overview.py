@@ -95,7 +95,7 @@ def _analysis_row(results: list[Result], groups: list[list[Result]]) -> tuple[ob
     )
     statuses: Counter[str] = Counter()
     for segment in (segment for result in results for segment in result.results):
-        statuses.update(segment.summary["statuses"])
+        statuses.update(segment.summary.statuses)
     return (
         first.analysis,
         len(results),

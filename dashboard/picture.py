@@ -90,7 +90,7 @@ class Picture:
     def _add(self, index: int) -> None:
         view, part = self.view, self.view.timeline.parts[index]
         rows = view.timeline.read(part, (*PER_SOURCE, *_PER_BLOCK))
-        rows["status"] = statuses.codes_of(rows["status"], list(part.segment.summary["statuses"]))
+        rows["status"] = statuses.codes_of(rows["status"], list(part.segment.summary.statuses))
         rows["azimuth"] = view.array.drawn("azimuth", rows["azimuth"])
         shown = rows["taken"] & (rows["right"] > self.start) & (rows["left"] < self.end)
         blocks = np.flatnonzero(shown)

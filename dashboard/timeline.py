@@ -45,7 +45,7 @@ class Timeline:
             self.clock = "seconds"
         else:
             self.clock, parts = "blocks", _end_to_end(results)
-        self.parts = [part for part in parts if selection.overlaps(part.segment.summary["period"])]
+        self.parts = [part for part in parts if selection.overlaps(part.segment.summary.period)]
         self.start = min(part.left for part in self.parts or parts)
         self.end = max(part.right for part in self.parts or parts)
         if self.clock == "utc":
@@ -85,7 +85,7 @@ class Timeline:
             if not width >= _SHORTEST_UTC_BLOCK_S:
                 return []
             for segment in result.results:
-                first, last = (time / _NS_PER_MS for time in segment.summary["period"])
+                first, last = (time / _NS_PER_MS for time in segment.summary.period or ())
                 left, right = first + 1000 * margin, last + 1000 * (margin + width)
                 parts.append(Part(result, segment, left, right))
         return parts

@@ -4,14 +4,14 @@ import json
 import os
 import re
 import uuid
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import asdict, dataclass, field
-from typing import Any
+from dataclasses import dataclass, field
 
-from doaflow.storage.archive.journal import Journal, Place
+from doaflow.storage.archive.journal import Journal, Place, Record
 from doaflow.storage.archive.objects import SCRATCH, ArchiveError, Objects, open_objects
 from doaflow.storage.archive.store import Contents, FreedError, Store
+from doaflow.storage.archive.store_summary import StoreSummary
 
 FORMAT = 1
 STAGES = ("samples", "covariances", "headings", "results")
@@ -29,7 +29,16 @@ class Segment:
     checksum: str
     first: int
     last: int
-    summary: dict[str, Any] = field(default_factory=dict)
+    summary: StoreSummary = field(default_factory=StoreSummary)
+
+    @classmethod
+    def of(cls, record: Record) -> "Segment":
+        summary = StoreSummary.of(record.get("summary", {}))
+        return cls(record["path"], record["checksum"], record["first"], record["last"], summary)
+
+    def as_record(self) -> Record:
+        fields = {name: getattr(self, name) for name in ("path", "checksum", "first", "last")}
+        return fields | {"summary": self.summary.as_record()}
 
     @property
     def key(self) -> str:
@@ -43,7 +52,7 @@ class Draft:
     contents: Contents
     first: int
     last: int
-    summary: Mapping[str, Any] = field(default_factory=dict)
+    summary: StoreSummary = field(default_factory=StoreSummary)
 
 
 class Archive:
@@ -81,7 +90,7 @@ class Archive:
         """The segment committed under `key`; if there is none, write `make()` and commit that."""
         history = self.segments.history(key)
         if history and "path" in history[-1]:
-            return Segment(**history[-1])
+            return Segment.of(history[-1])
         place = Place(key, len(history))
         draft = make()
         store = Store(self.objects, f"{stage}/{key}.{place.number}-{uuid.uuid4().hex[:12]}.zarr")
@@ -91,15 +100,15 @@ class Archive:
             with suppress(OSError, ArchiveError):  # the first error matters; `clean` does the rest
                 self.objects.delete_folder(store.path)
             raise
-        segment = Segment(store.path, checksum, draft.first, draft.last, dict(draft.summary))
-        if self.segments.claim(place, asdict(segment)):
+        segment = Segment(store.path, checksum, draft.first, draft.last, draft.summary)
+        if self.segments.claim(place, segment.as_record()):
             return segment
         # The record decides, and not the answer to the claim, which a network can lose.
         winner = self.segments.read(place)
         if winner is not None and winner.get("path") != store.path:
             self.objects.delete_folder(store.path)
         if winner and "path" in winner:
-            return Segment(**winner)
+            return Segment.of(winner)
         raise OSError(f"{store.url} was taken for abandoned and cleaned up while being written")
 
     def _create(self) -> None:

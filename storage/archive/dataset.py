@@ -49,7 +49,7 @@ def open_results(
         (result, segment)
         for result in catalogue.results(selection)
         for segment in result.results
-        if selection.overlaps(segment.summary["period"])
+        if selection.overlaps(segment.summary.period)
     ]
     dataset = as_dataset(Blocks(catalogue.archive, parts))
     if selection.limits_time and parts:

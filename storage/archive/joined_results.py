@@ -1,7 +1,7 @@
 """Results laid end to end along `block`, read a variable and a range at a time."""
 
-from collections.abc import Collection, Iterable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Collection, Iterable, Sequence
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -9,6 +9,7 @@ import numpy as np
 from doaflow.storage.archive.commits import Archive, Segment
 from doaflow.storage.archive.journal import digest
 from doaflow.storage.archive.records import Result
+from doaflow.storage.archive.store_summary import StoreSummary
 from doaflow.storage.archive.zarr_format import ArrayFormat
 
 if TYPE_CHECKING:
@@ -21,24 +22,31 @@ PRIVATE = "_"
 _PADDING: dict[str, Any] = {"f": np.nan, "c": np.nan, "M": "NaT", "O": "", "i": -1}
 
 
-def summarise(result: "xr.Dataset", warnings: Iterable[str]) -> dict[str, Any]:
-    """What a commit record says of a result store, so that readers need not open it to plan."""
-    times = result["time"].values.astype("datetime64[ns]")
-    times = times[~np.isnat(times)].astype("int64")
-    statuses, counts = np.unique(result["status"].values.astype(str), return_counts=True)
+def summarise(result: "xr.Dataset", warnings: Iterable[str]) -> StoreSummary:
     fixed = {
         str(name): repr(variable.values.tolist())
         for name, variable in result.variables.items()
         if {"block", *RAGGED}.isdisjoint(variable.dims)
     }
-    return {
-        "detections": int(np.isfinite(result["azimuth"].values).sum()),
-        "statuses": dict(zip(statuses.tolist(), counts.tolist(), strict=True)),
-        "period": [int(times.min()), int(times.max())] if times.size else None,
-        "sizes": {str(dim): size for dim, size in result.sizes.items() if dim != "block"},
-        "layout": digest(sorted(map(str, result.variables)), fixed)[:12],
-        "warnings": list(warnings),
-    }
+    summary = StoreSummary(
+        sizes={str(dim): size for dim, size in result.sizes.items() if dim != "block"},
+        layout=digest(sorted(map(str, result.variables)), fixed)[:12],
+        warnings=list(warnings),
+    )
+    return recounted(summary, lambda name: result[name].values)
+
+
+def recounted(summary: StoreSummary, read: Callable[[str], np.ndarray]) -> StoreSummary:
+    """With the counts and the period of the rows that `read` gives of each variable."""
+    times = read("time").astype("datetime64[ns]")
+    times = times[~np.isnat(times)].astype("int64")
+    statuses, counts = np.unique(read("status").astype(str), return_counts=True)
+    return replace(
+        summary,
+        detections=int(np.isfinite(read("azimuth")).sum()),
+        statuses=dict(zip(statuses.tolist(), counts.tolist(), strict=True)),
+        period=[int(times.min()), int(times.max())] if times.size else None,
+    )
 
 
 @dataclass(frozen=True)
@@ -60,7 +68,7 @@ class Blocks:
         self.archive = archive
         self.parts = parts
         self.edges = np.cumsum([0, *(segment.last - segment.first for _, segment in parts)])
-        examples = {segment.summary["layout"]: segment for _, segment in parts}
+        examples = {segment.summary.layout: segment for _, segment in parts}
         stores = {layout: archive.store(segment) for layout, segment in examples.items()}
         self._examples = stores
         self.coordinates = {name for store in stores.values() for name in store.coordinates}
@@ -100,7 +108,7 @@ class Blocks:
         def fill(index: int) -> None:
             segment, edge = self.parts[index][1], int(self.edges[index])
             first, last = max(start, edge), min(stop, int(self.edges[index + 1]))
-            example = self._examples[segment.summary["layout"]]
+            example = self._examples[segment.summary.layout]
             if name in example.arrays:
                 store = example if example.path == segment.path else self.archive.store(segment)
                 found = store.read_array(name, first - edge, last - edge)
@@ -122,7 +130,7 @@ class Blocks:
     def _joinable_sizes(self) -> dict[str, int]:
         seen: dict[str, set[int]] = {}
         for _, segment in self.parts:
-            for dim, size in segment.summary["sizes"].items():
+            for dim, size in segment.summary.sizes.items():
                 seen.setdefault(dim, set()).add(size)
         return {"block": len(self)} | {
             dim: max(sizes)

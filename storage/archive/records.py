@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass, field, replace
+from dataclasses import dataclass, field, replace
 from datetime import UTC, datetime
 from typing import Any
 
@@ -53,12 +53,12 @@ class Result:
 
     @property
     def n_detections(self) -> int:
-        return sum(segment.summary["detections"] for segment in self.results)
+        return sum(segment.summary.detections for segment in self.results)
 
     @property
     def period(self) -> tuple[int, int] | None:
         """The first and last blocks' times in nanoseconds since 1970, if they are known."""
-        known = [segment.summary["period"] for segment in self.results if segment.summary["period"]]
+        known = [segment.summary.period for segment in self.results if segment.summary.period]
         return (min(p[0] for p in known), max(p[1] for p in known)) if known else None
 
     @property
@@ -66,7 +66,7 @@ class Result:
         """Each remark once, though the segments repeat it, joined to others by semicolons."""
         seen: set[str] = set()
         texts = []
-        found = (text for segment in self.results for text in segment.summary["warnings"])
+        found = (text for segment in self.results for text in segment.summary.warnings)
         for text in (*self.survey.get("notes", ()), *found):
             if new := [remark for remark in text.split("; ") if remark not in seen]:
                 seen.update(new)
@@ -150,14 +150,16 @@ def record_of(entry: Entry, bases: Mapping[str, Result]) -> Record:
     """`bases` has the journal's last result of each method. A long one is revised, not repeated."""
     base = bases.get(entry.method) if isinstance(entry, Result) else None
     if base is None or len(base.segments) < _FEWEST_FOR_A_REVISION:
-        return {"kind": type(entry).__name__.lower(), **asdict(entry)}
+        fields = {name: getattr(entry, name) for name in entry.__dataclass_fields__}
+        return _plain({"kind": type(entry).__name__.lower(), **fields})
     changes = {
         name: difference(getattr(base, name), getattr(entry, name))
         for name in base.__dataclass_fields__
         if getattr(base, name) != getattr(entry, name)
     }
-    record = {"kind": "revision", "method": base.method, "of": base.committed, "changes": changes}
-    return json.loads(json.dumps(record, default=asdict))
+    return _plain(
+        {"kind": "revision", "method": base.method, "of": base.committed, "changes": changes}
+    )
 
 
 def entry_from(record: Record, bases: Mapping[str, Result]) -> Entry | None:
@@ -173,7 +175,7 @@ def entry_from(record: Record, bases: Mapping[str, Result]) -> Entry | None:
         return None
     fields = {name: record[name] for name in kind.__dataclass_fields__ if name in record}
     if kind is Result:
-        fields |= {stage: list(map(_segment, record.get(stage, ()))) for stage in STAGES}
+        fields |= {stage: list(map(Segment.of, record.get(stage, ()))) for stage in STAGES}
     return kind(**fields)
 
 
@@ -186,12 +188,12 @@ def stores_in(record: Record) -> list[str]:
 
 def _revised_result(base: Result, record: Record) -> Result:
     fields = {
-        name: revised(getattr(base, name), change, *([_segment] if name in STAGES else []))
+        name: revised(getattr(base, name), change, *([Segment.of] if name in STAGES else []))
         for name, change in record["changes"].items()
         if name in base.__dataclass_fields__
     }
     return replace(base, **fields)
 
 
-def _segment(fields: Record) -> Segment:
-    return Segment(**fields)
+def _plain(record: Record) -> Record:
+    return json.loads(json.dumps(record, default=lambda value: value.as_record()))

@@ -1,6 +1,6 @@
 """Which results, blocks and detections a reader wants."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from datetime import UTC, datetime
 from fnmatch import fnmatchcase
@@ -63,7 +63,7 @@ class Selection:
             and self.overlaps(result.period)
         )
 
-    def overlaps(self, period: tuple[int, int] | None) -> bool:
+    def overlaps(self, period: Sequence[int] | None) -> bool:
         """A recording of unknown time lies in no period."""
         if period is None:
             return not self.limits_time

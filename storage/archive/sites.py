@@ -20,7 +20,7 @@ class Sites:
     def of(self, result: Result) -> Site:
         """`array_key`, and whichever are known of `wave_speed`, `array_x`, `array_latitude` etc."""
         first = result.results[0]
-        key = result.analysis, first.summary["layout"]
+        key = result.analysis, first.summary.layout
         if key not in self._stored:
             store = self._archive.store(first)
             self._stored[key] = _described(store), _implied_location(store)

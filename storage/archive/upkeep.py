@@ -31,7 +31,7 @@ def verify(
     """Read every record and committed store. `repair` lets the next run remake what is damaged."""
     problems: list[str] = []
     records = [record for _, record in _readable(archive.segments, problems, repair)]
-    segments = {record["path"]: Segment(**record) for record in records if "path" in record}
+    segments = {record["path"]: Segment.of(record) for record in records if "path" in record}
     records += [record for _, record in _readable(archive.tables, problems, repair)]
     histories: dict[str, History] = {}
     for place, record in _readable(archive.recordings, problems, repair):

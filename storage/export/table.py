@@ -114,7 +114,7 @@ class Table:
         """Text is `object`, `time` is datetime64, `source` is -1 and numbers NaN where absent."""
         for result in self.results:
             for segment in result.results:
-                if self._selection.overlaps(segment.summary["period"]):
+                if self._selection.overlaps(segment.summary.period):
                     rows = _read_rows(self._archive, result, segment, self._selection)
                     yield self._completed(rows, result)
 

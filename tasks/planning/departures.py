@@ -51,7 +51,7 @@ def _signs(file: dict[str, object]) -> Iterator[tuple[object, object]]:
 
 def _cut_short(result: Result, latest: Result, end: int) -> Result | None:
     """None if no block ends by the sample `end`."""
-    n_parts = sum(each.summary["needs"][1] <= end for each in result.covariances)
+    n_parts = sum(each.summary.needs[1] <= end for each in result.covariances)
     if not n_parts:
         return None
     survey = result.survey

@@ -31,9 +31,7 @@ class EarlierWork:
             for each in result.samples:
                 self._samples.setdefault((each.first, each.last), []).append((each, touched))
             for each in result.covariances:
-                self._covariances.setdefault(each.summary.get("shape", ""), []).append(
-                    (each, touched)
-                )
+                self._covariances.setdefault(each.summary.shape, []).append((each, touched))
 
     def samples(self, span: Span) -> Segment | None:
         return next(iter(self._holding(self._samples.get(span, []), span)), None)
@@ -41,7 +39,7 @@ class EarlierWork:
     def covariances(self, shape: str, needs: Span, geometry: str) -> Segment | None:
         """Those of the same geometry, if there is a choice."""
         found = self._holding(self._covariances.get(shape, []), needs)
-        return max(found, key=lambda each: each.summary["geometry"] == geometry, default=None)
+        return max(found, key=lambda each: each.summary.geometry == geometry, default=None)
 
     def ends(self, cuts: list[int]) -> list[str | None]:
         """The marks of the first and last samples, where they are as they were."""

@@ -38,9 +38,7 @@ class LogWindows:
         return hashlib.sha256(scale + self.rows(start_ns, window).tobytes()).hexdigest()[:16]
 
     def agrees_with(self, start_ns: int | None, stored: Sequence[Segment]) -> bool:
-        return all(
-            self.mark(start_ns, each.summary["window"]) == each.summary["mark"] for each in stored
-        )
+        return all(self.mark(start_ns, each.summary.window) == each.summary.mark for each in stored)
 
     @cached_property
     def _table(self) -> np.ndarray:

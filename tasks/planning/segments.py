@@ -123,7 +123,7 @@ class Work:
 
     def result_keys(self, variant: Variant, part: Part, covariances: Segment) -> tuple[str, str]:
         """What the directions depend on, and what their store does: times and headings besides."""
-        signal = covariances.summary.get("signal", covariances.key)
+        signal = covariances.summary.signal or covariances.key
         stamps = self.survey.get("info", {}).get("start_ns"), part.headings_key
         heading = [self.survey.get("heading"), part.headings_key] if variant.needs_heading else None
         estimation = digest(signal, self.geometry, variant.estimation, heading)
@@ -195,7 +195,7 @@ class Work:
         for result in history.analyses.values():
             for each in (*result.results, *result.headings):
                 if history.is_intact([each]):
-                    found[each.key] = found[each.summary.get("estimation", "")] = each
+                    found[each.key] = found[each.summary.estimation] = each
         return found
 
     def _start_from(self, basis: Result) -> None:
@@ -205,8 +205,8 @@ class Work:
         samples = basis.samples if self.job.history.is_intact(basis.samples) else []
         self.pieces = [Piece((each.first, each.last), each, range(0)) for each in samples]
         for each in basis.covariances:
-            needs = each.summary.get("needs", (0, 0))
-            self.parts.append(Part((each.first, each.last), tuple(needs), covariances=each))
+            needs = each.summary.needs or (0, 0)
+            self.parts.append(Part((each.first, each.last), (needs[0], needs[1]), covariances=each))
         if basis.headings and not self.job.source:
             # Blocks that are not the latest run's own take their headings from its log.
             if basis.reduction == latest.reduction:
@@ -283,7 +283,7 @@ class Work:
                 part = Part(each, plan.samples_read(*each))
                 part.shape = shapes.of(part.blocks, part.needs)
                 found = earlier.covariances(part.shape, part.needs, self.geometry)
-                if found and found.summary["geometry"] == self.geometry:
+                if found and found.summary.geometry == self.geometry:
                     part.covariances = found
                 else:
                     part.doubtful = found
@@ -298,7 +298,7 @@ class Work:
             # The last window takes in the samples after the last block, for a later reanalysis.
             stop = info.n_samples if part is self.parts[-1] else part.needs[1]
             part.window = [part.needs[0] / info.sample_rate, stop / info.sample_rate]
-            shape = part.shape or (part.covariances and part.covariances.summary["shape"])
+            shape = part.shape or (part.covariances and part.covariances.summary.shape)
             mark = log.mark(info.start_ns, part.window)
             part.headings_key = digest("headings", self.job.history.key, shape, part.window, mark)
             part.headings = self._stores.get(part.headings_key)

@@ -52,7 +52,7 @@ def conclude(
 
 
 def _n_unexplained(result: Result) -> int:
-    return sum(each.summary["statuses"].get("unexplained", 0) for each in result.results)
+    return sum(each.summary.statuses.get("unexplained", 0) for each in result.results)
 
 
 def _record(job: Job, failure: Failure) -> None:

@@ -14,6 +14,7 @@ from doaflow.storage.archive.journal import digest
 from doaflow.storage.archive.records import Files, Result
 from doaflow.storage.archive.samples import encode_samples
 from doaflow.storage.archive.store import encode_dataset
+from doaflow.storage.archive.store_summary import StoreSummary
 from doaflow.storage.files.errors import RecordingError, blaming
 from doaflow.storage.files.source_files import SourceFile, holding
 from doaflow.tasks.planning import segments
@@ -92,7 +93,7 @@ def _ingest(archive: Archive, work: Work, span: Span, held: HeldSamples) -> Segm
 
     def make() -> Draft:
         attrs = {"provenance": _provenance(work, span, ["ingest"])}
-        return Draft(encode_samples(held.read, *span, ids, attrs), *span, {"owner": owner})
+        return Draft(encode_samples(held.read, *span, ids, attrs), *span, StoreSummary(owner))
 
     key = digest("samples", owner, span, ids, held.own_checksum)
     return archive.commit_once("samples", key, make)
@@ -102,7 +103,7 @@ def _reduce(archive: Archive, work: Work, part: Part, held: HeldSamples) -> Segm
     assert work.recipe
     trial, owner = work.recipe.trial, work.job.history.key
     if part.doubtful:
-        signal = part.doubtful.summary["signal"]
+        signal = part.doubtful.summary.signal
     else:
         samples = held.checksum_from(part.needs[0]) or [work.job.version, work.survey["reading"]]
         signal = digest("covariances", owner, part.shape, samples)
@@ -111,12 +112,13 @@ def _reduce(archive: Archive, work: Work, part: Part, held: HeldSamples) -> Segm
         reduced = reduce_blocks(held.read, work.info, trial, *part.blocks)
         provenance = _provenance(work, part.needs, ["ingest", "reduce"])
         attrs = {"provenance": provenance | {"notes": work.survey["notes"]}}
-        keys = {"signal": signal, "shape": part.shape, "geometry": work.geometry}
-        summary = {"owner": owner, "needs": list(part.needs), **keys}
+        summary = StoreSummary(
+            owner, needs=list(part.needs), signal=signal, shape=part.shape, geometry=work.geometry
+        )
         return Draft(encode_dataset(reduced, attrs), *part.blocks, summary)
 
     found = part.doubtful or archive.commit_once("covariances", signal, make)
-    if found.summary["geometry"] == work.geometry or suits_positions(
+    if found.summary.geometry == work.geometry or suits_positions(
         archive.store(found).read_dataset(), work.info, trial
     ):
         return found
@@ -143,7 +145,7 @@ def headings(work: Work, number: int) -> Segment:
             }
         )
         mark = recipe.log.mark(info.start_ns, part.window)
-        summary = {"owner": work.job.history.key, "window": part.window, "mark": mark}
+        summary = StoreSummary(work.job.history.key, window=part.window, mark=mark)
         return Draft(encode_dataset(dataset, {}), *part.blocks, summary)
 
     return Archive.open(work.job.archive).commit_once("headings", part.headings_key, make)
@@ -168,7 +170,7 @@ def estimate(
         if twin := work.estimated(estimation):
             result, warnings = (
                 unturned(archive.store(twin).read_dataset()),
-                twin.summary["warnings"],
+                twin.summary.warnings,
             )
         else:
             dataset = archive.store(covariances).read_dataset()
@@ -190,11 +192,12 @@ def estimate(
         if "calibration_sha256" in result.attrs:
             provenance["calibration_sha256"] = result.attrs["calibration_sha256"]
         private = stamps.put_on_result(result, turn=not variant.needs_heading) if stamps else {}
-        keys = {"owner": work.job.history.key, "estimation": estimation}
         result = result.assign(private) if private else result
         contents = encode_dataset(result, {"provenance": provenance})
         rows = result["block"].values  # with listed tones, several for each block
-        return Draft(contents, int(rows[0]), int(rows[-1]) + 1, summarise(result, warnings) | keys)
+        owner = work.job.history.key
+        summary = replace(summarise(result, warnings), owner=owner, estimation=estimation)
+        return Draft(contents, int(rows[0]), int(rows[-1]) + 1, summary)
 
     return archive.commit_once("results", key, make)
 
