@@ -5,7 +5,6 @@ from dataclasses import dataclass, fields
 
 import numpy as np
 
-from ..numerics.angles import turned
 from ..numerics.array_types import Flags, Integers, Reals
 from ..tracks.follow import follow
 from ..tracks.ledger import SECOND, Run
@@ -66,11 +65,7 @@ class Rays:
 
 def place_of(run: Run) -> tuple[Place, bool] | None:
     """Where the run's array stood, and whether that is a longitude and a latitude."""
-    if "array_latitude" in run.facts:
-        return (float(turned(run.facts["array_longitude"])), run.facts["array_latitude"]), True
-    if "array_x" in run.facts:
-        return (run.facts["array_x"], run.facts["array_y"]), False
-    return None
+    return (run.ends[0], run.is_geographic) if run.ends else None
 
 
 def _rays_of(
@@ -87,7 +82,7 @@ def _rays_of(
         for piece in track.pieces():
             is_detected = piece.detections >= 0
             rate[piece.detections[is_detected]] = piece.path[is_detected, 0, 2] / stream.hop
-            variance[piece.detections[is_detected]] += piece.scatter
+            variance[piece.detections[is_detected]] += piece.scatter.excess
     length = ledger.lengths(rows)
     slowness = 1 / (np.full(len(rows), speed) if speed else ledger.fact("wave_speed", rows, np.inf))
     slowness_std = np.zeros(len(rows))

@@ -3,11 +3,12 @@
 import numpy as np
 
 from ..numerics.compiled import kernel
-from .linking import Detections, Singles
+from .detections import Detections, Singles, arc_per_degree
 from .motion import turn
 
-# A detection is lone if none lies within so many degrees and blocks of it.
-_NEAR_DEGREES, _NEAR_BLOCKS = 5.0, 2
+# A detection is lone if none lies within so many degrees and blocks of it. Where there are few,
+# those in reach share out so many degrees instead, or a restless source would count as clutter.
+_NEAR_DEGREES, _NEAR_BLOCKS, _SHARED_DEGREES = 5.0, 2, 75.0
 # The window looks only a little way ahead, so that new blocks leave finished tracks as they are.
 _BEHIND, _AHEAD, _FEWEST_BLOCKS = 200, 30, 20
 _LEAST_PER_BLOCK = 0.02
@@ -20,15 +21,17 @@ def clutter_of(found: Detections) -> Singles:
     lone = np.zeros(n_blocks + 1, np.int32)
     first = 0
     for index in range(count):
-        block, is_lone = found.block[index], True
+        block, nearest, n_others = found.block[index], np.inf, 0
         while found.block[first] < block - _NEAR_BLOCKS:
             first += 1
         for other in range(first, count):
-            if found.block[other] > block + _NEAR_BLOCKS or not is_lone:
+            if found.block[other] > block + _NEAR_BLOCKS:
                 break
-            away = abs(turn(found.values[other, 0] - found.values[index, 0]))
-            is_lone = found.block[other] == block or away > _NEAR_DEGREES
-        lone[block + 1] += is_lone
+            if found.block[other] != block:
+                nearest = min(nearest, abs(turn(found.values[other, 0] - found.values[index, 0])))
+                n_others += 1
+        reach = max(_NEAR_DEGREES, _SHARED_DEGREES / max(n_others, 2 * _NEAR_BLOCKS))
+        lone[block + 1] += nearest * arc_per_degree(found, index) > reach
     for block in range(n_blocks):
         lone[block + 1] += lone[block]
     clutter = np.empty(n_blocks, np.float32)

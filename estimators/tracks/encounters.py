@@ -9,9 +9,10 @@ import numpy as np
 
 from ..numerics.array_types import Flags, Reals
 from ..numerics.compiled import kernel
-from .linking import Detections, Indexes
-from .motion import N_MODELS, PER_AXIS, RESTLESS, absorb, advance, begin, turn
+from .detections import Detections, Indexes, arc_per_degree, offset
+from .motion import N_MODELS, PER_AXIS, SWITCH_PROBABILITY, begin, predict, turn, update
 from .smoothing import ANY_RATE, join
+from .sphere import transport
 
 # Detections of one block are contested within so many deviations, each of at least so many degrees.
 _CONTESTED, _LEAST_DEVIATION = 3.0, 0.2
@@ -56,18 +57,16 @@ def untangle(found: Detections, previous: Indexes) -> Flags:
 
 @kernel
 def _apart(found: Detections, a: int, b: int) -> float:
-    widest = 0.0
-    for axis in range(found.values.shape[1]):
-        widest = max(widest, abs(turn(found.values[a, axis] - found.values[b, axis])))
-    return widest
+    first, second = offset(found.values, a, b, found.is_spherical)
+    return max(abs(first), abs(second))
 
 
 @kernel
 def _is_contested(found: Detections, a: int, b: int) -> bool:
-    squares = 0.0
+    squares, apart = 0.0, offset(found.values, a, b, found.is_spherical)
     for axis in range(found.values.shape[1]):
         variance = found.variances[a, axis] + found.variances[b, axis] + 2 * _LEAST_DEVIATION**2
-        squares += turn(found.values[a, axis] - found.values[b, axis]) ** 2 / variance
+        squares += apart[axis] ** 2 / variance
     return squares < _CONTESTED**2
 
 
@@ -120,9 +119,11 @@ def _settle(
             return
     start, end = found.steps[found.block[a]], found.steps[found.block[end_a]]
     odds = 1.0
-    for arrival in range(2):
-        for departure in range(2):
-            advance(banks[arrival], end - start, banks[4], RESTLESS)
+    for arrival, arrived in enumerate((a, b)):
+        for departure, departed in enumerate((end_a, end_b)):
+            predict(banks[arrival], end - start, banks[4], SWITCH_PROBABILITY)
+            if found.is_spherical:
+                transport(banks[4], found.values[arrived], found.values[departed])
             agreement = join(banks[4], banks[2 + departure])
             odds *= 1 / agreement if arrival == departure else agreement
     if not odds > _ODDS_TO_SWAP:
@@ -153,8 +154,10 @@ def _approach(found: Detections, away: Indexes, index: int, bank: Reals) -> bool
             begin(bank, found.values[here], variances, ANY_RATE)
         else:
             elapsed = found.steps[found.block[here]] - found.steps[found.block[path[place + 1]]]
-            advance(bank, abs(elapsed), bank, RESTLESS)
-            absorb(bank, found.values[here], variances)
+            predict(bank, abs(elapsed), bank, SWITCH_PROBABILITY)
+            if found.is_spherical:
+                transport(bank, found.values[path[place + 1]], found.values[here])
+            update(bank, found.values[here], variances)
     return count >= _APPROACH[0]
 
 
@@ -177,4 +180,5 @@ def _mark_blends(
         if start < step < end and abs(turn(found.values[index, 0] - middle)) <= reach:
             is_blend[index] = True
             # Their errors do not average out, so each counts for its share of one detection.
-            found.variances[index, 0] += reach**2 * (found.block[end_a] - found.block[a]) / 4
+            arc = reach * arc_per_degree(found, index)
+            found.variances[index, 0] += arc**2 * (found.block[end_a] - found.block[a]) / 4

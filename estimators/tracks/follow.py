@@ -2,6 +2,7 @@
 
 import base64
 import hashlib
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
@@ -10,10 +11,14 @@ import numpy as np
 
 from ..numerics.array_types import Reals
 from .clutter import clutter_of
+from .detections import Indexes, Singles
 from .encounters import untangle
-from .linking import Indexes, Singles, gather_chains, link
-from .smoothing import follow_side, likeliest_restlessness, scatter, smooth
+from .linking import gather_chains, link
+from .scatter import Scatter, scatter_of
+from .smoothing import follow_side, likeliest_switching, smooth
+from .sphere import wrap
 from .streams import DOUBT, Stream
+from .sway import follow_sway
 
 # The default for the longest pause: so many seconds, but within so many blocks.
 _PAUSE_SECONDS, _PAUSE_BLOCKS = 10.0, (60, 600)
@@ -38,8 +43,8 @@ class Piece:
     """Each block's, or -1."""
     path: Reals
     """(block, axis, 3): the value, its deviation and its rate."""
-    scatter: float
-    """The variance that the bearings have beyond their error bars."""
+    scatter: Scatter
+    """Of the bearings."""
 
     def at(self, places: list[int]) -> "Piece":
         blocks, detections = self.blocks[places], self.detections[places]
@@ -66,24 +71,13 @@ class Track:
             at, values = found.block[members], found.values[members]
             if self.settled is not None:
                 values[:, 0] = self.settled[taken]
-            variances = found.variances[members].astype(float)
-            extra = [
-                scatter(found.steps[at], *axis)
-                for axis in zip(values.T.copy(), variances.T.copy(), strict=True)
-            ]
             blocks = np.arange(at[0], at[-1] + 1, dtype=np.int32)
             detections = np.full(len(blocks), -1, np.int32)
-            spread = np.full((2, len(blocks), values.shape[1]), np.nan)
             detections[at - at[0]] = members
-            is_doubtful = self.stream.ledger.is_doubtful[self.stream.rows[at]]
-            variances += np.outer(np.where(is_doubtful, DOUBT**2, 1), extra)
-            variances /= self.stream.novelty
-            spread[:, at - at[0]] = values, variances
-            restlessness = likeliest_restlessness(found.steps[at], values, variances)
-            path = smooth(found.steps[blocks], spread[0], spread[1], restlessness)
+            path, scatter = _smoothed(self.stream, members, values)
             first, *stop = found.block[self.members[start::_PIECE][:2]] - at[0]
             kept = slice(first, stop[0] if stop else None)
-            yield Piece(self, blocks[kept], detections[kept], path[kept], extra[0])
+            yield Piece(self, blocks[kept], detections[kept], path[kept], scatter)
 
     @cached_property
     def name(self) -> str:
@@ -92,8 +86,32 @@ class Track:
         run = ledger.runs[ledger.run_of[row]]
         place = int(ledger.number[row]), int(self.stream.source[self.members[0]])
         estimator = run.facts.get("analysis" if ledger.has_reanalyses else "method")
-        digest = hashlib.sha256(ascii((run.name, estimator, place)).encode())
+        apart = filter(None, map(run.facts.get, ("array", "band")))
+        digest = hashlib.sha256(ascii((run.name, estimator, place, *apart)).encode())
         return "t" + base64.b32encode(digest.digest())[:9].decode().lower()
+
+
+def _smoothed(stream: Stream, members: Indexes, values: Reals) -> tuple[Reals, Scatter]:
+    """A path through all the blocks from the first detection to the last."""
+    found, at = stream.found, stream.found.block[members]
+    steps, stated = found.steps[at[0] : at[-1] + 1], found.variances[members].astype(float)
+    times, apart = found.steps[at], slice(None, None, math.ceil(1 / stream.novelty - 1e-6))
+    scatters = scatter_of(times[apart], values[apart], stated[apart], found.is_spherical)
+    excess, white = np.array(scatters).T
+    is_doubtful = stream.ledger.is_doubtful[stream.rows[at]]
+    variances = white * stated + np.outer(np.where(is_doubtful, DOUBT**2, 1), excess)
+    variances /= stream.novelty
+    by_block = np.full((3, len(steps), values.shape[1]), np.nan)
+    by_block[:, at - at[0]] = values, variances, white * stated / stream.novelty
+    switching = likeliest_switching(times, values, variances, found.is_spherical)
+    path = smooth(steps, by_block[0], by_block[1], switching, found.is_spherical)
+    follow_sway(steps, by_block[0], by_block[2], path, found.is_spherical)
+    for axis in np.flatnonzero(white < 1):
+        bias = (1 - white[axis]) * np.interp(steps, times, stated[:, axis])
+        path[:, axis, 1] = np.sqrt(path[:, axis, 1] ** 2 + bias)
+    if found.is_spherical:
+        wrap(path, by_block[0])
+    return path, scatters[0]
 
 
 def follow(
@@ -147,7 +165,10 @@ def _true_side(stream: Stream, members: Indexes) -> Reals | None:
     if is_known.sum() < _FEWEST and (line == line[0]).all():
         return None
     variances = found.variances[members, 0].astype(float)
-    variances += min(scatter(steps, side, variances) for side in (bearings, 2 * line - bearings))
+    variances += min(
+        scatter_of(steps, side[:, None], variances[:, None])[0].excess
+        for side in (bearings, 2 * line - bearings)
+    )
     (left, left_fits), (right, right_fits) = (
         follow_side(steps, bearings, variances, line, first)
         for first in (bearings[0], 2 * line[0] - bearings[0])

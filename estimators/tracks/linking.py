@@ -1,8 +1,9 @@
-"""Which detection follows which: a beam search over the ways of linking them, in time order.
+"""Which detection follows which: multiple-hypothesis tracking (MHT; Reid, 1979), in time order.
 
-A link's gain is the log of how much likelier the detection is as the next of that chain than as
-a false alarm. A hypothesis is a set of chains, and scores the sum of their gains (Reid, 1979).
-Rivals are kept for a while, so that later blocks settle a crossing, a turn or a new source.
+A link's gain is its log-likelihood ratio: how much likelier the detection is as the next of that
+chain than as a false alarm. A hypothesis is a set of chains, and scores the sum of their gains.
+The best few are kept, and those that differ too far back are dropped (N-scan pruning), so that
+later blocks settle a crossing, a turn or a new source.
 """
 
 import math
@@ -13,61 +14,47 @@ from numpy.typing import NDArray
 
 from ..numerics.array_types import Reals
 from ..numerics.compiled import kernel
+from .detections import Detections, Indexes, Singles, offset
 from .motion import (
     FIRST_RATES,
     N_MODELS,
     PER_AXIS,
-    RESTLESS,
-    absorb,
-    advance,
+    SWITCH_PROBABILITY,
     begin,
     density,
     nearer_side,
     pooled,
+    predict,
     turn,
+    update,
 )
-
-Indexes = NDArray[np.int32]
-Singles = NDArray[np.float32]
+from .sphere import transport
 
 # A new source is this much rarer than a false alarm, in nats. Its first links share the cost, so
 # that it is not pruned before it can pay.
 _BIRTH_COST, _INSTALMENTS = 7.0, 3
 # The search keeps so many hypotheses, within so many nats of the best, for so many detections.
-_BEAM, _MARGIN, _HINDSIGHT = 16, 7.0, 64
-# A chain's habits are learnt from about this many of its latest detections.
+_HYPOTHESES, _MARGIN, _SCAN_DEPTH = 16, 7.0, 64
+# A chain's usual gap and scatter are learnt from about this many of its latest detections.
 _MEMORY = 20
 _FIRST_GAP, _FIRST_SCATTER = 1.5, 0.5**2
 _PAUSE_CHANCE = 0.1
 _SECOND_SPAN = 90.0  # over which false alarms spread on the second axis
 _OTHER_SIDE_CHANCE = 0.1
 # To save time, a link is not weighed if it misses by more degrees than this, beyond what the
-# chain's rate and the error bars allow. A rate not yet known counts as the second.
+# chain's rate, its scatter and the error bars allow. A rate not yet known counts as the second.
 _REACH, _UNKNOWN_RATE = 25.0, 20.0
-# The columns of a chain's `marks` and `habits`.
+# The columns of a chain's `history` and `statistics`.
 _LAST, _BEFORE, _COUNT, _WEIGHED, _CHILD, _SIGNATURE = range(6)
 _GAP, _GAIN, _FLIPPED, _VALUE, _RATE, _SCATTER = range(6)
-
-
-class Detections(NamedTuple):
-    """One array's detections in time order, and the blocks that they came from."""
-
-    block: Indexes
-    values: Reals
-    """(detection, axis) in degrees."""
-    variances: Singles
-    steps: Reals
-    """Each block's time, in blocks."""
-    line: Reals
-    """The bearing of a line's axis in each block; empty unless it has two sides."""
 
 
 class _Chains(NamedTuple):
     """The latest state of every chain that some hypothesis holds. A state is never changed."""
 
     banks: Reals
-    marks: NDArray[np.int64]
-    habits: Reals
+    history: NDArray[np.int64]
+    statistics: Reals
 
 
 @kernel
@@ -78,30 +65,31 @@ def link(found: Detections, clutter: Singles, pause: float, room: int) -> tuple[
     """
     count, n_axes = found.values.shape
     previous, gains = np.empty(count, np.int32), np.empty(count, np.float32)
-    size = _BEAM * (room + 8)
+    size = _HYPOTHESES * (room + 8)
     chains = _Chains(
         np.empty((size, N_MODELS, 1 + PER_AXIS * n_axes)),
         np.empty((size, 6), np.int64),
         np.empty((size, _SCATTER + n_axes)),
     )
-    marks, habits = chains.marks, chains.habits
+    history, statistics = chains.history, chains.statistics
     free, n_free = np.arange(size), size
     scratch = np.empty((2, n_axes))
     ahead = np.empty(chains.banks.shape[1:])
     # Hypotheses are kept twice over, and each detection makes one set from the other.
-    held, n_held = np.empty((2, _BEAM, room), np.int64), np.zeros((2, _BEAM), np.int64)
-    past = np.empty((2, _BEAM, _HINDSIGHT), np.int32)
-    past_gains = np.empty((2, _BEAM, _HINDSIGHT), np.float32)
-    scores, signatures = np.zeros((2, _BEAM)), np.empty(_BEAM, np.int64)
-    offers = np.empty(_BEAM * (room + 1))
+    held, n_held = np.empty((2, _HYPOTHESES, room), np.int64), np.zeros((2, _HYPOTHESES), np.int64)
+    past = np.empty((2, _HYPOTHESES, _SCAN_DEPTH), np.int32)
+    past_gains = np.empty((2, _HYPOTHESES, _SCAN_DEPTH), np.float32)
+    scores, signatures = np.zeros((2, _HYPOTHESES)), np.empty(_HYPOTHESES, np.int64)
+    offers = np.empty(_HYPOTHESES * (room + 1))
     offered = np.empty(len(offers), np.int64)
     old, n_old = 0, 1
-    is_turning = len(found.line) > 0 and not (found.line == found.line[0]).all()
+    # Where a line turns, and overhead, a bearing can jump by any amount.
+    is_gated = not found.is_spherical and not (found.line[1:] != found.line[:-1]).any()
 
     for index in range(count):
         block, new = found.block[index], 1 - old
         reach = _REACH + 4 * math.sqrt(found.variances[index, 0])
-        if n_free <= _BEAM:
+        if n_free <= _HYPOTHESES:
             n_free = _unused(held[old], n_held[old], n_old, free)
         n_offers, best = 0, 0.0
         for parent in range(n_old):
@@ -109,30 +97,31 @@ def link(found: Detections, clutter: Singles, pause: float, room: int) -> tuple[
                 score = scores[old, parent]
                 if slot < n_held[old, parent]:
                     chain = held[old, parent, slot]
-                    since = found.block[marks[chain, _LAST]]
+                    since = found.block[history[chain, _LAST]]
                     elapsed = found.steps[block] - found.steps[since]
                     if since == block or elapsed > pause:
                         continue
-                    travel = habits[chain, _RATE] * elapsed
-                    miss = abs(turn(found.values[index, 0] - habits[chain, _VALUE] - travel))
+                    travel = statistics[chain, _RATE] * elapsed
+                    miss = abs(turn(found.values[index, 0] - statistics[chain, _VALUE] - travel))
                     if len(found.line):
                         mirror = 2 * found.line[block] - found.values[index, 0]
-                        miss = min(miss, abs(turn(mirror - habits[chain, _VALUE] - travel)))
-                    if marks[chain, _COUNT] == 1:
+                        miss = min(miss, abs(turn(mirror - statistics[chain, _VALUE] - travel)))
+                    if history[chain, _COUNT] == 1:
                         travel = _UNKNOWN_RATE / elapsed
-                    if miss > reach + 2 * abs(travel) and not is_turning:
+                    scatter = math.sqrt(max(statistics[chain, _SCATTER], 0.0))
+                    if miss > reach + 2 * abs(travel) + 4 * scatter and is_gated:
                         continue
-                    if marks[chain, _WEIGHED] != index:
+                    if history[chain, _WEIGHED] != index:
                         _weigh(found, index, chains, chain, clutter[block], pause, ahead, scratch)
-                    score += habits[chain, _GAIN]
-                    if marks[chain, _COUNT] <= _INSTALMENTS:
+                    score += statistics[chain, _GAIN]
+                    if history[chain, _COUNT] <= _INSTALMENTS:
                         score -= _BIRTH_COST / _INSTALMENTS
                 if score > best - _MARGIN:
                     offers[n_offers], offered[n_offers] = score, parent * (room + 1) + slot
                     n_offers, best = n_offers + 1, max(best, score)
 
-        n_new, born, place = 0, -1, index % _HINDSIGHT
-        while n_new < _BEAM:
+        n_new, born, place = 0, -1, index % _SCAN_DEPTH
+        while n_new < _HYPOTHESES:
             choice = 0
             for offer in range(n_offers):
                 choice = offer if offers[offer] > offers[choice] else choice
@@ -140,25 +129,25 @@ def link(found: Detections, clutter: Singles, pause: float, room: int) -> tuple[
             if score <= best - _MARGIN:
                 break
             parent, slot = divmod(offered[choice], room + 1)
-            if index >= _HINDSIGHT:
+            if index >= _SCAN_DEPTH:
                 if n_new == 0:
-                    previous[index - _HINDSIGHT] = past[old, parent, place]
-                    gains[index - _HINDSIGHT] = past_gains[old, parent, place]
-                elif previous[index - _HINDSIGHT] != past[old, parent, place]:
+                    previous[index - _SCAN_DEPTH] = past[old, parent, place]
+                    gains[index - _SCAN_DEPTH] = past_gains[old, parent, place]
+                elif previous[index - _SCAN_DEPTH] != past[old, parent, place]:
                     continue
             chain = held[old, parent, slot] if slot < n_held[old, parent] else -1
-            child = born if chain < 0 else marks[chain, _CHILD]
+            child = born if chain < 0 else history[chain, _CHILD]
             is_made = child >= 0
             if not is_made:
                 child = free[n_free - 1]
                 _extend(found, index, chains, chain, child, scratch)
-            n_kept, signature = 0, marks[child, _SIGNATURE]
+            n_kept, signature = 0, history[child, _SIGNATURE]
             for slot in range(n_held[old, parent]):
                 other = held[old, parent, slot]
-                idle = found.steps[block] - found.steps[found.block[marks[other, _LAST]]]
+                idle = found.steps[block] - found.steps[found.block[history[other, _LAST]]]
                 if other != chain and idle <= pause:
                     held[new, n_new, n_kept] = other
-                    signature += marks[other, _SIGNATURE]
+                    signature += history[other, _SIGNATURE]
                     n_kept += 1
             # One that has come to the same ends as a better one can no longer overtake it.
             is_repeat = False
@@ -171,21 +160,23 @@ def link(found: Detections, clutter: Singles, pause: float, room: int) -> tuple[
                 if chain < 0:
                     born = child
                 else:
-                    marks[chain, _CHILD] = child
-            held[new, n_new, n_kept if n_kept < room else _weakest(marks, held[new, n_new])] = child
+                    history[chain, _CHILD] = child
+            held[new, n_new, n_kept if n_kept < room else _weakest(history, held[new, n_new])] = (
+                child
+            )
             n_held[new, n_new] = min(n_kept + 1, room)
             scores[new, n_new], signatures[n_new] = score - best, signature
-            for column in range(_HINDSIGHT):
+            for column in range(_SCAN_DEPTH):
                 past[new, n_new, column] = past[old, parent, column]
                 past_gains[new, n_new, column] = past_gains[old, parent, column]
-            past[new, n_new, place] = -1 if chain < 0 else marks[chain, _LAST]
-            past_gains[new, n_new, place] = 0.0 if chain < 0 else habits[chain, _GAIN]
+            past[new, n_new, place] = -1 if chain < 0 else history[chain, _LAST]
+            past_gains[new, n_new, place] = 0.0 if chain < 0 else statistics[chain, _GAIN]
             n_new += 1
         old, n_old = new, n_new
 
-    for index in range(max(0, count - _HINDSIGHT), count):
-        previous[index] = past[old, 0, index % _HINDSIGHT]
-        gains[index] = past_gains[old, 0, index % _HINDSIGHT]
+    for index in range(max(0, count - _SCAN_DEPTH), count):
+        previous[index] = past[old, 0, index % _SCAN_DEPTH]
+        gains[index] = past_gains[old, 0, index % _SCAN_DEPTH]
     return previous, gains
 
 
@@ -223,23 +214,23 @@ def _weigh(
     scratch: Reals,
 ) -> None:
     """Note the gain of linking a detection to a chain."""
-    marks, habits = chains.marks, chains.habits
-    block, since = found.block[index], found.block[marks[chain, _LAST]]
+    history, statistics = chains.history, chains.statistics
+    block, since = found.block[index], found.block[history[chain, _LAST]]
     _expect(found, index, chains, chain, False, ahead, scratch)
-    chance, habits[chain, _FLIPPED] = density(ahead, scratch[0], scratch[1]), 0.0
+    chance, statistics[chain, _FLIPPED] = density(ahead, scratch[0], scratch[1]), 0.0
     # Until a line turns, the side that a chain is followed on is only a guess.
     if len(found.line) and found.line[block] != found.line[since]:
         _expect(found, index, chains, chain, True, ahead, scratch)
         other = _OTHER_SIDE_CHANCE * density(ahead, scratch[0], scratch[1])
         if other > chance:
-            chance, habits[chain, _FLIPPED] = other, 1.0
-    gap, heard = block - since, 1 / habits[chain, _GAP]
+            chance, statistics[chain, _FLIPPED] = other, 1.0
+    gap, heard = block - since, 1 / statistics[chain, _GAP]
     wait = (1 - _PAUSE_CHANCE) * heard * (1 - heard) ** (gap - 1)
     wait += _PAUSE_CHANCE / (gap * math.log(pause + 1))
     if scratch.shape[1] > 1:
         chance *= _SECOND_SPAN
-    habits[chain, _GAIN] = math.log(wait * chance / clutter)
-    marks[chain, _WEIGHED], marks[chain, _CHILD] = index, -1
+    statistics[chain, _GAIN] = math.log(wait * chance / clutter)
+    history[chain, _WEIGHED], history[chain, _CHILD] = index, -1
 
 
 @kernel
@@ -253,11 +244,13 @@ def _expect(
     scratch: Reals,
 ) -> None:
     """Bring a chain up to a detection, whose values and variances go into `scratch`."""
-    block, since = found.block[index], found.block[chains.marks[chain, _LAST]]
-    advance(chains.banks[chain], found.steps[block] - found.steps[since], ahead, RESTLESS)
+    block, since = found.block[index], found.block[chains.history[chain, _LAST]]
+    predict(chains.banks[chain], found.steps[block] - found.steps[since], ahead, SWITCH_PROBABILITY)
+    if found.is_spherical:
+        transport(ahead, found.values[chains.history[chain, _LAST]], found.values[index])
     for axis in range(scratch.shape[1]):
         scratch[0, axis] = found.values[index, axis]
-        scatter = max(chains.habits[chain, _SCATTER + axis], 0.0)
+        scatter = max(chains.statistics[chain, _SCATTER + axis], 0.0)
         scratch[1, axis] = found.variances[index, axis] + scatter
     if flipped:
         for model in range(N_MODELS):
@@ -272,36 +265,38 @@ def _extend(
     found: Detections, index: int, chains: _Chains, chain: int, child: int, scratch: Reals
 ) -> None:
     """Make `child` the state of `chain` with one more detection, or of a new one if that is -1."""
-    marks, habits = chains.marks, chains.habits
-    marks[child, _LAST], marks[child, _WEIGHED] = index, -1
+    history, statistics = chains.history, chains.statistics
+    history[child, _LAST], history[child, _WEIGHED] = index, -1
     if chain < 0:
-        marks[child, _BEFORE], marks[child, _COUNT] = -1, 1
-        marks[child, _SIGNATURE] = _signature(index, -1, -1)
-        habits[child, _GAP] = _FIRST_GAP
-        habits[child, _VALUE], habits[child, _RATE] = found.values[index, 0], 0.0
+        history[child, _BEFORE], history[child, _COUNT] = -1, 1
+        history[child, _SIGNATURE] = _signature(index, -1, -1)
+        statistics[child, _GAP] = _FIRST_GAP
+        statistics[child, _VALUE], statistics[child, _RATE] = found.values[index, 0], 0.0
         for axis in range(scratch.shape[1]):
-            habits[child, _SCATTER + axis] = _FIRST_SCATTER
+            statistics[child, _SCATTER + axis] = _FIRST_SCATTER
             scratch[1, axis] = found.variances[index, axis] + _FIRST_SCATTER
         begin(chains.banks[child], found.values[index], scratch[1], FIRST_RATES)
         return
-    last, before, count = marks[chain, _LAST], marks[chain, _BEFORE], marks[chain, _COUNT]
-    marks[child, _BEFORE], marks[child, _COUNT] = last, count + 1
-    marks[child, _SIGNATURE] = _signature(index, last, before)
-    _expect(found, index, chains, chain, habits[chain, _FLIPPED] > 0, chains.banks[child], scratch)
-    absorb(chains.banks[child], scratch[0], scratch[1])
+    last, before, count = history[chain, _LAST], history[chain, _BEFORE], history[chain, _COUNT]
+    history[child, _BEFORE], history[child, _COUNT] = last, count + 1
+    history[child, _SIGNATURE] = _signature(index, last, before)
+    _expect(
+        found, index, chains, chain, statistics[chain, _FLIPPED] > 0, chains.banks[child], scratch
+    )
+    update(chains.banks[child], scratch[0], scratch[1])
     _, rate, _, _, _ = pooled(chains.banks[child], 1)
     # As detections are given, even if the chain has gone on to a line's other side.
-    habits[child, _VALUE] = found.values[index, 0]
-    habits[child, _RATE] = rate if scratch[0, 0] == found.values[index, 0] else -rate
+    statistics[child, _VALUE] = found.values[index, 0]
+    statistics[child, _RATE] = rate if scratch[0, 0] == found.values[index, 0] else -rate
     step = 1 / min(count + 1, _MEMORY)
-    gap = min(found.block[index] - found.block[last], 4 * habits[chain, _GAP])
-    habits[child, _GAP] = habits[chain, _GAP] + step * (gap - habits[chain, _GAP])
+    gap = min(found.block[index] - found.block[last], 4 * statistics[chain, _GAP])
+    statistics[child, _GAP] = statistics[chain, _GAP] + step * (gap - statistics[chain, _GAP])
     for axis in range(scratch.shape[1]):
-        scatter = habits[chain, _SCATTER + axis]
+        scatter = statistics[chain, _SCATTER + axis]
         if before >= 0:
             excess = _excess(found, before, last, index, axis)
             scatter += step * (min(excess, 9 * scratch[1, axis]) - scatter)
-        habits[child, _SCATTER + axis] = scatter
+        statistics[child, _SCATTER + axis] = scatter
 
 
 @kernel
@@ -309,9 +304,9 @@ def _excess(found: Detections, first: int, middle: int, last: int, axis: int) ->
     """The variance beyond their error bars that three detections' bend from a line suggests."""
     start, now = found.steps[found.block[first]], found.steps[found.block[middle]]
     late = (now - start) / (found.steps[found.block[last]] - start)
-    early, value = 1 - late, found.values[middle, axis]
-    bend = early * turn(found.values[first, axis] - value)
-    bend += late * turn(found.values[last, axis] - value)
+    early = 1 - late
+    bend = early * offset(found.values, middle, first, found.is_spherical)[axis]
+    bend += late * offset(found.values, middle, last, found.is_spherical)[axis]
     expected = early**2 * found.variances[first, axis] + late**2 * found.variances[last, axis]
     return (bend**2 - expected - found.variances[middle, axis]) / (1 + early**2 + late**2)
 
@@ -325,11 +320,11 @@ def _signature(last: int, before: int, earlier: int) -> int:
 
 
 @kernel
-def _weakest(marks: NDArray[np.int64], held: NDArray[np.int64]) -> int:
+def _weakest(history: NDArray[np.int64], held: NDArray[np.int64]) -> int:
     """When there is no room, the shortest chain goes, and of those the longest idle."""
     weakest, least = 0, 1 << 62
     for slot, chain in enumerate(held):
-        standing = (min(marks[chain, _COUNT], 4) << 32) + marks[chain, _LAST]
+        standing = (min(history[chain, _COUNT], 4) << 32) + history[chain, _LAST]
         if standing < least:
             weakest, least = slot, standing
     return weakest

@@ -1,9 +1,9 @@
-"""How a direction moves: a bank of constant-rate Kalman filters, from steady to agile.
+"""How a direction moves: an interacting multiple model (IMM) filter (Blom and Bar-Shalom, 1988).
 
-The data weigh the models, and a source may change from one to another at any block, as in the
-interacting multiple models of Blom and Bar-Shalom (1988). Time is in blocks and angles in degrees.
-A bank has a row for each model: its weight, and then for each axis the value, the rate and their
-covariance. The first axis is the bearing. A second, if any, is the elevation or the speed.
+It is a bank of nearly-constant-velocity Kalman filters, from steady to agile. The data weigh the
+models, and a source may switch between them at any block. Time is in blocks and angles in degrees.
+A bank has a row for each model: its probability, and then for each axis the value, the rate and
+their covariance. The first axis is the bearing. A second, if any, is the elevation or the speed.
 """
 
 import math
@@ -16,11 +16,11 @@ from ..numerics.compiled import kernel
 N_MODELS, PER_AXIS = 6, 5
 # For each model: the deviation of the rate's change in a block, that of a new source's rate, and
 # the share of sources that move so.
-_AGILITY = 6.0 ** np.arange(-4, 2)
+_PROCESS_NOISE = 6.0 ** np.arange(-4, 2)
 FIRST_RATES = np.array([0.01, 0.05, 0.3, 1.0, 3.0, 15.0])
-SHARES = np.array([0.3, 0.2, 0.2, 0.2, 0.08, 0.02])
+MODEL_PRIORS = np.array([0.3, 0.2, 0.2, 0.2, 0.08, 0.02])
 # The chance in each block of a change of model that linking allows for.
-RESTLESS = 0.02
+SWITCH_PROBABILITY = 0.02
 # A source that sweeps fast also changes its rate fast: by these shares of it in a block.
 _SWERVE = np.array([0.0, 0.0, 0.03, 0.2, 0.2, 0.2])
 # Errors follow Student's t with 5 degrees of freedom, so that one stray detection drags nothing.
@@ -36,7 +36,7 @@ def turn(degrees: float) -> float:
 @kernel
 def begin(bank: Reals, values: Reals, variances: Reals, rates: Reals) -> None:
     for model in range(N_MODELS):
-        bank[model, 0] = SHARES[model]
+        bank[model, 0] = MODEL_PRIORS[model]
         for axis in range(len(values)):
             at = 1 + PER_AXIS * axis
             bank[model, at], bank[model, at + 1] = values[axis], 0.0
@@ -45,13 +45,13 @@ def begin(bank: Reals, values: Reals, variances: Reals, rates: Reals) -> None:
 
 
 @kernel
-def advance(bank: Reals, elapsed: float, ahead: Reals, restlessness: float) -> None:
+def predict(bank: Reals, elapsed: float, ahead: Reals, switching: float) -> None:
     """Write into `ahead`, which may be `bank`, what is expected `elapsed` blocks later."""
-    change = restlessness * elapsed / (1 + restlessness * elapsed)
+    change = switching * elapsed / (1 + switching * elapsed)
     for at in range(1, bank.shape[1], PER_AXIS):
         x, v, xx, xv, vv = pooled(bank, at)
         for model in range(N_MODELS):
-            joining = change * SHARES[model]
+            joining = change * MODEL_PRIORS[model]
             new = joining / (joining + (1 - change) * bank[model, 0])
             old = 1 - new
             dx, dv = x - bank[model, at], v - bank[model, at + 1]
@@ -59,7 +59,7 @@ def advance(bank: Reals, elapsed: float, ahead: Reals, restlessness: float) -> N
             mixed_xv = old * bank[model, at + 3] + new * (xv + old * dx * dv)
             mixed_vv = old * bank[model, at + 4] + new * (vv + old * dv * dv)
             rate = bank[model, at + 1] + new * dv
-            noise = (_AGILITY[model] ** 2 + (_SWERVE[model] * rate) ** 2) * elapsed
+            noise = (_PROCESS_NOISE[model] ** 2 + (_SWERVE[model] * rate) ** 2) * elapsed
             ahead[model, at] = bank[model, at] + new * dx + elapsed * rate
             ahead[model, at + 1] = rate
             ahead[model, at + 2] = mixed_xx + elapsed * (
@@ -68,7 +68,7 @@ def advance(bank: Reals, elapsed: float, ahead: Reals, restlessness: float) -> N
             ahead[model, at + 3] = mixed_xv + elapsed * (mixed_vv + noise / 2)
             ahead[model, at + 4] = mixed_vv + noise
     for model in range(N_MODELS):
-        ahead[model, 0] = change * SHARES[model] + (1 - change) * bank[model, 0]
+        ahead[model, 0] = change * MODEL_PRIORS[model] + (1 - change) * bank[model, 0]
 
 
 @kernel
@@ -101,7 +101,7 @@ def density(bank: Reals, values: Reals, variances: Reals) -> float:
 
 
 @kernel
-def absorb(bank: Reals, values: Reals, variances: Reals) -> float:
+def update(bank: Reals, values: Reals, variances: Reals) -> float:
     """Take a detection in, and return the density that it had."""
     total = 0.0
     for model in range(N_MODELS):

@@ -1,60 +1,67 @@
 """A track's direction in each of its blocks, from the detections before and after it.
 
-Two banks run towards each other and are joined model by model (Fraser and Potter, 1969).
+The two-filter smoother (Fraser and Potter, 1969): an IMM filter runs each way, and the two are
+joined model by model.
 """
 
 import math
-from statistics import NormalDist
 
 import numpy as np
 
 from ..numerics.array_types import Reals
 from ..numerics.compiled import kernel
 from .motion import (
+    MODEL_PRIORS,
     N_MODELS,
     PER_AXIS,
-    RESTLESS,
-    SHARES,
-    absorb,
-    advance,
+    SWITCH_PROBABILITY,
     begin,
     nearer_side,
     pooled,
+    predict,
     turn,
+    update,
 )
+from .sphere import transport
 
 # A track is no false alarm, so its steady models may start at a rate too, but for the stillest.
 _FIRST_RATES = np.array([0.01, 2.0, 2.0, 2.0, 3.0, 15.0])
 # The backward bank starts without an opinion, or the forward one's would count twice.
 ANY_RATE = np.full(N_MODELS, 30.0)
 # A track is taken to be calm unless so many of its detections say otherwise by so many nats.
-_CALM, _SAMPLE, _CLEAR = RESTLESS / 10, 1000, 2.0
-_MEDIAN_SQUARE = NormalDist().inv_cdf(0.75) ** 2
-# Differences of this order cancel any cubic motion, and leave the noise.
-_ORDER = 4
+_CALM, _SAMPLE, _CLEAR = SWITCH_PROBABILITY / 10, 1000, 2.0
 
 
 @kernel
-def smooth(steps: Reals, values: Reals, variances: Reals, restlessness: float) -> Reals:
+def smooth(
+    steps: Reals, values: Reals, variances: Reals, switching: float, is_spherical: bool
+) -> Reals:
     """(block, axis, 3): the value, its deviation and its rate.
 
-    `values` are NaN in blocks without a detection, which the first and the last are not.
+    `values` are NaN in blocks without a detection, which the first and the last are not. On the
+    sphere, each block's result is in the plane of the latest detection.
     """
     count, n_axes = values.shape
     forward = np.empty((count, N_MODELS, 1 + PER_AXIS * n_axes))
+    latest = np.zeros(count, np.int64)  # the detection in whose plane each block is followed
     begin(forward[0], values[0], variances[0], _FIRST_RATES)
     for row in range(1, count):
-        advance(forward[row - 1], steps[row] - steps[row - 1], forward[row], restlessness)
-        if not math.isnan(values[row, 0]):
-            absorb(forward[row], values[row], variances[row])
+        predict(forward[row - 1], steps[row] - steps[row - 1], forward[row], switching)
+        latest[row] = latest[row - 1] if math.isnan(values[row, 0]) else row
+        if latest[row] == row:
+            if is_spherical:
+                transport(forward[row], values[latest[row - 1]], values[row])
+            update(forward[row], values[row], variances[row])
     backward, path = np.empty(forward.shape[1:]), np.empty((count, n_axes, 3))
     begin(backward, values[-1], variances[-1], ANY_RATE)
     for row in range(count - 1, -1, -1):
         if row < count - 1:
-            advance(backward, steps[row + 1] - steps[row], backward, restlessness)
+            predict(backward, steps[row + 1] - steps[row], backward, switching)
+            if is_spherical and latest[row + 1] != latest[row]:
+                transport(backward, values[row + 1], values[latest[row]])
             join(forward[row], backward)
-            if not math.isnan(values[row, 0]):
-                absorb(backward, values[row], variances[row])
+            if latest[row] == row:
+                update(backward, values[row], variances[row])
         for axis in range(n_axes):
             value, rate, variance, _, _ = pooled(forward[row], 1 + PER_AXIS * axis)
             path[row, axis, 0], path[row, axis, 2] = value, rate
@@ -62,20 +69,26 @@ def smooth(steps: Reals, values: Reals, variances: Reals, restlessness: float) -
     return path
 
 
-def likeliest_restlessness(steps: Reals, values: Reals, variances: Reals) -> float:
-    """How often a track changes its way of moving, as a sample of its detections shows it."""
+def likeliest_switching(steps: Reals, values: Reals, variances: Reals, is_spherical: bool) -> float:
+    """A track's switching probability, as a sample of its detections shows it."""
     sample = steps[:_SAMPLE], values[:_SAMPLE], variances[:_SAMPLE]
-    lead = _log_likelihood(*sample, RESTLESS) - _log_likelihood(*sample, _CALM)
-    return RESTLESS if lead > _CLEAR else _CALM
+    restless, calm = (
+        _log_likelihood(*sample, each, is_spherical) for each in (SWITCH_PROBABILITY, _CALM)
+    )
+    return SWITCH_PROBABILITY if restless - calm > _CLEAR else _CALM
 
 
 @kernel
-def _log_likelihood(steps: Reals, values: Reals, variances: Reals, restlessness: float) -> float:
+def _log_likelihood(
+    steps: Reals, values: Reals, variances: Reals, switching: float, is_spherical: bool
+) -> float:
     bank, total = np.empty((N_MODELS, 1 + PER_AXIS * values.shape[1])), 0.0
     begin(bank, values[0], variances[0], _FIRST_RATES)
     for row in range(1, len(steps)):
-        advance(bank, steps[row] - steps[row - 1], bank, restlessness)
-        total += math.log(absorb(bank, values[row], variances[row]))
+        predict(bank, steps[row] - steps[row - 1], bank, switching)
+        if is_spherical:
+            transport(bank, values[row - 1], values[row])
+        total += math.log(update(bank, values[row], variances[row]))
     return total
 
 
@@ -84,7 +97,7 @@ def join(bank: Reals, backward: Reals) -> float:
     """Take in what a bank that runs back in time expects here, and return how well they agree."""
     total = 0.0
     for model in range(N_MODELS):
-        weight = bank[model, 0] * backward[model, 0] / SHARES[model]
+        weight = bank[model, 0] * backward[model, 0] / MODEL_PRIORS[model]
         for at in range(1, bank.shape[1], PER_AXIS):
             dx = turn(backward[model, at] - bank[model, at])
             dv = -backward[model, at + 1] - bank[model, at + 1]
@@ -119,33 +132,7 @@ def follow_side(
     bank = np.empty((N_MODELS, 1 + PER_AXIS))
     begin(bank, chosen[:1], variances[:1], _FIRST_RATES)
     for row in range(1, len(steps)):
-        advance(bank, steps[row] - steps[row - 1], bank, RESTLESS)
+        predict(bank, steps[row] - steps[row - 1], bank, SWITCH_PROBABILITY)
         chosen[row] = nearer_side(bank, bearings[row], line[row])
-        fits[row] = math.log(absorb(bank, chosen[row : row + 1], variances[row : row + 1]))
+        fits[row] = math.log(update(bank, chosen[row : row + 1], variances[row : row + 1]))
     return chosen, fits
-
-
-def scatter(steps: Reals, values: Reals, variances: Reals) -> float:
-    """The variance that detections have beyond their error bars, as echoes give them."""
-    excess = _excesses(steps, values, variances)
-    return max(float(np.median(excess)), 0.0) if excess.size else 0.0
-
-
-@kernel
-def _excesses(steps: Reals, values: Reals, variances: Reals) -> Reals:
-    """For each run of detections, the added variance that makes its divided difference typical."""
-    order = min(_ORDER, max(2, len(steps) // 2))
-    excess = np.empty(max(len(steps) - order, 0))
-    for first in range(len(excess)):
-        difference = expected = norm = 0.0
-        for row in range(first, first + order + 1):
-            weight = 1.0
-            for other in range(first, first + order + 1):
-                if other != row:
-                    weight *= steps[row] - steps[other]
-            weight = 1 / weight
-            difference += weight * turn(values[row] - values[first])
-            expected += weight**2 * variances[row]
-            norm += weight**2
-        excess[first] = (difference**2 / _MEDIAN_SQUARE - expected) / norm
-    return excess

@@ -6,10 +6,12 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
+from ..model.attitude import Attitude, bearing_of, unit_vectors
 from ..numerics.angles import turned
 from ..numerics.array_types import Flags, Reals
+from .detections import Detections, Indexes
 from .ledger import SECOND, SLICE, Ledger, Run
-from .linking import Detections, Indexes
+from .sphere import deviation_across
 
 # A speed is followed by its logarithm, on a scale where its errors are as large as the bearing's.
 LOG_SPEED_DEGREES = np.degrees(1.0)
@@ -23,37 +25,47 @@ Columns = dict[str, np.ndarray]
 
 @dataclass(frozen=True)
 class Frame:
-    """How bearings in the array's own frame become azimuths."""
+    """How directions become the array's own azimuths. Bearings are relative to the heading."""
 
     axis: Reals | None = None
-    """For a line, the east and north components of its direction."""
-    mirror: float | None = None
-    """For a line with two sides, the sum of a bearing and its mirror image."""
+    """For a line, the components of its direction."""
+    mirror_line: float | None = None
+    """For a line with two sides, the bearing in the array's frame in which they are mirrored."""
     is_signed: bool = False
     """Whether a line's azimuths go on past 180 on its right, as with a sector of azimuths."""
 
     @classmethod
-    def fitted(cls, azimuth: Reals, bearing: Reals, mirror: Reals) -> "Frame":
+    def fitted(
+        cls, azimuth: Reals, bearing: Reals, mirror: Reals, elevation: Reals, attitude: Attitude
+    ) -> "Frame":
         """From some detections, since not every dataset has the sensors' positions."""
         has_mirror = np.isfinite(mirror)
-        if not has_mirror.any() and (abs(turned(90 - azimuth - bearing)) < _SAME).all():
+        near, far = (attitude.tilted(unit_vectors(side, elevation)) for side in (bearing, mirror))
+        if not has_mirror.any() and (abs(turned(90 - azimuth - bearing_of(near))) < _SAME).all():
             return cls()
         # A tilted line puts all that lies near its axis on the axis.
         usable = ~(abs(turned(mirror - bearing)) < _SAME)
         usable |= not usable.any()
-        sides = np.radians(np.r_[bearing[usable], mirror[usable & has_mirror]])
+        sides = np.c_[near[:, usable], far[:, usable & has_mirror]]
         cosines = np.cos(np.radians(np.r_[azimuth[usable], azimuth[usable & has_mirror]]))
-        axis = np.linalg.lstsq(np.c_[np.sin(sides), np.cos(sides)], cosines)[0]
-        total = (bearing + mirror)[has_mirror][0] if has_mirror.any() else None
-        return cls(axis, total, bool((azimuth > 180).any()))
+        axis = np.linalg.lstsq(sides.T, cosines)[0]
+        across = bearing_of(attitude.tilted(unit_vectors((bearing + mirror) / 2 + 90)))[has_mirror]
+        return cls(axis, across[0] - 90 if across.size else None, bool((azimuth > 180).any()))
 
-    def azimuth(self, bearing: Reals) -> Reals:
-        if self.axis is None:
+    def azimuth(self, bearing: Reals, elevation: Reals | float, attitude: Attitude) -> Reals:
+        if self.axis is None and not np.any(attitude):
             return (90 - bearing) % 360
-        east, north = np.sin(np.radians(bearing)), np.cos(np.radians(bearing))
-        away = np.degrees(np.arccos(np.clip(east * self.axis[0] + north * self.axis[1], -1, 1)))
-        is_right = north * self.axis[0] < east * self.axis[1]
+        own = attitude.tilted(unit_vectors(bearing, elevation))
+        if self.axis is None:
+            return (90 - bearing_of(own)) % 360
+        away = np.degrees(np.arccos(np.clip(self.axis @ own, -1, 1)))
+        is_right = own[1] * self.axis[0] < own[0] * self.axis[1]
         return np.where(self.is_signed & is_right, 360 - away, away)
+
+    def line(self, attitude: Attitude) -> Reals:
+        """The bearing of a two-sided line in each block."""
+        own = unit_vectors(np.full(len(attitude.pitch), self.mirror_line))
+        return bearing_of(attitude.levelled(own))
 
 
 @dataclass(frozen=True)
@@ -96,14 +108,20 @@ def streams_of(ledger: Ledger, min_snr: float | None = None) -> Iterator[Stream]
                     held.setdefault(is_true, _Shelf(room)).add(packed, taken)
             few = np.flatnonzero(has_bearing)[:: 1 + len(blocks) // 200]
             own = (found[n][few] - ledger.heading[blocks[few]] for n in ("bearing", "mirror"))
-            samples.append(np.array([found["azimuth"][few], *own]))
+            rise = np.nan_to_num(found["elevation"][few]) if "elevation" in found else 0.0 * few
+            attitude = ledger.attitude(blocks[few])
+            samples.append(np.array([found["azimuth"][few], *own, rise, *attitude]))
         del found, packed
         for is_true, shelf in held.items():
-            frame = Frame.fitted(*np.hstack(samples)) if is_true else None
+            azimuth, bearing, mirror, rise, *tilts = np.hstack(samples)
+            frame = (
+                Frame.fitted(azimuth, bearing, mirror, rise, Attitude(*tilts)) if is_true else None
+            )
             line = np.empty(0)
-            if frame and frame.mirror is not None:
-                line = ledger.heading[rows] + frame.mirror / 2
-            linked = Detections(shelf["block"], shelf["values"], shelf["variances"], steps, line)
+            if frame and frame.mirror_line is not None:
+                line = ledger.heading[rows] + frame.line(ledger.attitude(rows))
+            measured = shelf["block"], shelf["values"], shelf["variances"]
+            linked = Detections(*measured, steps, line, second == "elevation")
             source, snr, has_mirror = (shelf[name] for name in ("source", "snr", "has_mirror"))
             yield Stream(ledger, rows, hop, novelty, linked, source, snr, has_mirror, second, frame)
 
@@ -166,6 +184,8 @@ def _packed(found: Columns, is_doubtful: np.ndarray, second: str | None) -> Colu
         value, deviation = (found.get(n, values[0] * np.nan) for n in (second, f"{second}_std"))
         if second == "speed":
             value, deviation = LOG_SPEED_DEGREES * np.array([np.log(value), deviation / value])
+        else:
+            deviations[0] = deviation_across(deviations[0], np.nan_to_num(value), deviation)
         values.append(np.nan_to_num(value))
         deviations.append(deviation)
     spread = np.nan_to_num(np.column_stack(deviations), nan=np.inf).clip(*_DEVIATIONS)

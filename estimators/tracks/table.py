@@ -9,9 +9,9 @@ import xarray as xr
 
 from ..numerics.array_types import Flags
 from ..numerics.compiled import without_waiting
+from .detections import Indexes
 from .follow import Piece, Track, follow
 from .ledger import Ledger
-from .linking import Indexes
 from .streams import LOG_SPEED_DEGREES, Columns, Stream, streams_of
 
 _BATCH_ROWS = 8192
@@ -218,10 +218,12 @@ def directions_of(
     columns = {name: np.full(len(path), np.nan) for name in optional}
     columns |= {"azimuth": -angle % 360, "azimuth_std": deviation, "rate": -rate / stream.hop}
     if frame := stream.frame:
-        heading = stream.ledger.heading[rows]
-        columns |= {"azimuth": frame.azimuth(angle - heading), "bearing": angle % 360}
-        if frame.mirror is not None:
-            mirror = (frame.mirror + 2 * heading - angle) % 360
+        heading, attitude = stream.ledger.heading[rows], stream.ledger.attitude(rows)
+        rise = path[:, 1, 0] if stream.second == "elevation" else 0.0
+        columns |= {"azimuth": frame.azimuth(angle - heading, rise, attitude)}
+        columns |= {"bearing": angle % 360}
+        if frame.mirror_line is not None:
+            mirror = (2 * (frame.line(attitude) + heading) - angle) % 360
             columns["bearing_mirror"] = np.where(is_settled, np.nan, mirror)
     if stream.second == "elevation":
         columns |= {"elevation": path[:, 1, 0].clip(-90, 90), "elevation_std": path[:, 1, 1]}

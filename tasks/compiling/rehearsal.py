@@ -73,11 +73,12 @@ def _spectra() -> None:
 
 
 def _tracks() -> None:
-    """Two sources that cross, seen from a line that turns."""
+    """Two sources that cross, seen from a line that turns, and with elevations."""
     blocks = np.stack([_tone(_LINE, (60 + 2 * step, 120 - 2 * step)) for step in range(30)])
     results = estimate(blocks, _LINE, method="root-music", n_sources=2, **_TONE)
     track(results)
     track(results.assign_coords(heading=("block", np.linspace(0, 60, len(blocks)))))
+    track(results.assign(elevation=0 * results["azimuth"], elevation_std=results["azimuth_std"]))
 
 
 def _tone(array: SensorArray, azimuths: tuple[int, ...] = (60, 100), **more: Any) -> np.ndarray:
