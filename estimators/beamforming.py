@@ -3,15 +3,67 @@
 import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
+from scipy.ndimage import uniform_filter1d
 
 from .api import as_blocks, corrected, waves_from
-from .model.manifold import manifold_of
+from .model.manifold import Manifold, manifold_of
 from .model.reduction import reduce_snapshots
 from .model.sensor_array import SensorArray
+from .numerics.array_types import Reals
+from .numerics.stacks import adjoints
 from .results.spectrum_2d import beam_map, second_axis
 
-# Steering vectors this nearly dependent cannot be told apart in double precision.
-_LEAST_INDEPENDENCE = 1e-8
+# Where the sources leave no sensor over to measure the noise, it is taken as this share of all.
+_UNSEEN_NOISE = 1e-3
+_ROUNDING = 30  # the residual is a difference of sums, good to so many units in the last place
+
+
+def mvdr_signals(
+    atoms: np.ndarray, snapshots: np.ndarray, wanted: slice = slice(None), n_bins: int = 1
+) -> np.ndarray:
+    """The `wanted` sources' signals (bins, K, L), from snapshots (bins, M, L).
+
+    This is the minimum-variance distortionless response (MVDR) beamformer of Capon (1969),
+
+        w = R⁻¹a / (aᴴR⁻¹a),    R = A·P·Aᴴ + σ·I,
+
+    for the steering vectors `atoms` (bins, M, K). P and σ are measured in the snapshots, over
+    `n_bins` neighbouring bins. With the model's R, and not the sample covariance, a source cannot
+    cancel itself. Errors of the array count as noise, so a null is only as deep as it can be
+    without amplifying them, and there is none where two sources look alike.
+    """
+    _, n_sensors, n_sources = atoms.shape
+    beams = adjoints(atoms) @ snapshots
+    if n_sources == 1:
+        return beams / np.square(np.abs(atoms)).sum(axis=1, keepdims=True)
+    precise, identity = atoms.astype(complex), np.eye(n_sources)
+    gram = adjoints(precise) @ precise
+    products = (beams @ adjoints(beams)).astype(complex)
+    parts = np.ascontiguousarray(snapshots).reshape(len(snapshots), -1).view(beams.real.dtype)
+    total = np.vecdot(parts, parts).astype(float) + 1e-290
+    least = _ROUNDING * float(np.finfo(beams.dtype).eps)
+    noise = _UNSEEN_NOISE * total / n_sensors
+    if n_sources < n_sensors:
+        projector = np.linalg.inv(gram + least * identity)
+        residual = total - np.einsum("bij,bji->b", projector, products).real
+        noise = np.maximum(residual, least * total) / (n_sensors - n_sources)
+    # Each source's power comes from a first fit in which any of them may hold all of it.
+    first = np.linalg.inv(gram + (n_sensors * noise / total)[:, None, None] * identity)
+    powers = np.einsum("bij,bji->bi", first @ products, first).real
+    loads = noise[:, None] / np.maximum(powers, least * noise[:, None])
+    if n_bins > 1:
+        loads = 1 / np.maximum(uniform_filter1d(1 / loads, n_bins, axis=0), least)
+    # By the matrix inversion lemma, the rows of (AᴴA + σ·P⁻¹)⁻¹·Aᴴ lie along the MVDR weights.
+    rows = np.linalg.inv(gram + loads[..., None] * identity)[:, wanted]
+    gains = np.einsum("bij,bji->bi", rows, gram[..., wanted])
+    return (rows / gains[..., None]).astype(beams.dtype) @ beams
+
+
+def points_of(manifold: Manifold, azimuth: Reals, elevation: Reals, speed: Reals) -> Reals:
+    """Points (..., 3) of reported directions. What was not estimated is NaN."""
+    points = manifold.points(azimuth, np.nan_to_num(elevation))
+    speeds = manifold.waves.speed_range
+    return points * (speeds[0] / speed)[..., None] if speeds else points
 
 
 def recover_signals(
@@ -25,13 +77,15 @@ def recover_signals(
 ) -> xr.DataArray:
     """Each source's signal at the array's centre, with the other sources nulled.
 
-    It is the least-squares X of Y = A·X + noise. The arguments are those that `estimate` was given,
+    It is the X of Y = A·X + noise by an MVDR beamformer, which is least squares where the sources
+    are clear of the noise and of each other. The arguments are those that `estimate` was given,
     and its `result`; one block of a result serves any number of blocks of snapshots.
 
     Returns:
         Complex values over (block, source, snapshot) or, with `frequencies`, over
         (block, source, frequency, snapshot). They are NaN where there is no such source, and
-        where the sources cannot be nulled: with more of them than working sensors, or aliases.
+        with more sources than working sensors. Two sources that look alike in a bin both
+        have their sum there.
     """
     waves = waves_from(wavelength, frequencies, speed, None)
     data = corrected(as_blocks(snapshots, "snapshots", "L", array, waves), array, waves)
@@ -42,13 +96,11 @@ def recover_signals(
     manifold = manifold_of(array, waves, "elevation" in result)
 
     def column(name: str) -> np.ndarray:
+        if name not in result:
+            return np.array(np.nan)
         return result[name].transpose(..., "source").values.reshape(-1, result.sizes["source"])
 
-    points = manifold.points(
-        column("azimuth"), column("elevation") if "elevation" in result else 0.0
-    )
-    if waves.speed_range:
-        points *= (waves.speed_range[0] / column("speed"))[..., None]
+    points = points_of(manifold, column("azimuth"), column("elevation"), column("speed"))
     if len(points) not in (1, len(data)):
         raise ValueError(f"the result has {len(points)} blocks, but the snapshots have {len(data)}")
     blocks, bins, _, length = data.shape
@@ -59,9 +111,8 @@ def recover_signals(
         present, live = np.isfinite(places[:, 0]), block.any(axis=(0, 2))
         if 0 < present.sum() <= live.sum():
             atoms = manifold.steering(places[present])[:, live]
-            sizes = np.linalg.svd(atoms, compute_uv=False)
-            found = np.linalg.pinv(atoms) @ block[:, live]
-            found[sizes[:, -1] < _LEAST_INDEPENDENCE * sizes[:, 0]] = np.nan
+            scale = np.abs(block).max()
+            found = scale * mvdr_signals(atoms, block[:, live].astype(complex) / scale)
             signals[index, present] = found.swapaxes(0, 1)
     if waves.frequencies is None:
         return xr.DataArray(signals[:, :, 0], dims=("block", "source", "snapshot"), name="signal")

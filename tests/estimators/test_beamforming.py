@@ -9,6 +9,7 @@ from doaflow.estimators import (
     simulate,
     spectrum_2d,
 )
+from doaflow.estimators.beamforming import mvdr_signals
 
 RING = SensorArray.circular(8, 0.5)
 
@@ -76,3 +77,27 @@ def test_with_elevation_every_method_gives_a_spectrum_over_its_grid():
     peaks = result.isel(grid=result.grid_power.argmax("grid"))
     assert peaks.grid_azimuth.values == pytest.approx(70, abs=5)
     assert peaks.grid_elevation.values == pytest.approx(30, abs=10)
+
+
+def test_the_beam_is_mvdr_as_the_textbook_writes_it():
+    atoms, powers, noise = waves([40, 52, 200]), np.array([1, 4, 0.25]), 0.5
+    data = atoms @ (gaussian(3, 40_000) * np.sqrt(powers)[:, None])
+    data += np.sqrt(noise) * gaussian(8, 40_000, seed=1)
+    weights = np.linalg.solve(atoms * powers @ atoms.conj().T + noise * np.eye(8), atoms)
+    expected = (weights / np.sum(atoms.conj() * weights, axis=0)).conj().T @ data
+    found = mvdr_signals(atoms[None], data[None])[0]
+    assert (
+        np.linalg.norm(found - expected, axis=1) < 0.05 * np.linalg.norm(expected, axis=1)
+    ).all()
+
+
+def test_no_bin_rings_where_two_directions_look_alike():
+    """Half a wavelength apart at 1 Hz, a line has these two on one lobe at 2 Hz."""
+    hertz, line = np.array([1, 1.9, 1.999, 1.99999, 2]), SensorArray.uniform(6, 0.5)
+    atoms = np.exp(1j * np.pi * hertz[:, None, None] * np.outer(np.arange(6) - 2.5, [0.5, -0.5]))
+    signals = gaussian(5, 2, 400) * [[2], [1]]
+    data = atoms @ signals + 0.03 * gaussian(5, 6, 400, seed=1)
+    result = estimate(data[:1], line, frequencies=[1], speed=1, n_sources=2)
+    found = recover_signals(data, line, result, frequencies=hertz, speed=1)[0, 0].values
+    errors = np.linalg.norm(found - signals[:, 0], axis=1) / np.linalg.norm(signals[:, 1], axis=1)
+    assert (errors < [0.03, 0.1, 1.1, 1.1, 1.1]).all()
