@@ -20,7 +20,7 @@ def add_commands(commands: shared.Commands) -> None:
 
 
 def demo(options: argparse.Namespace) -> int:
-    """Simulate a small trial, process it, compare with the truth, and draw a report."""
+    """Simulate a small trial, process it, compare with the truth, and write sounds and a report."""
     from doaflow.tasks.demo import METHODS, write_trial
     from doaflow.tasks.request import Run
 
@@ -32,6 +32,7 @@ def demo(options: argparse.Namespace) -> int:
         return status
     _show_comparison(archive)
     _show_tracks(archive)
+    _write_sounds(archive, folder)
     _write_report(archive, folder / "report.html")
     return DONE
 
@@ -56,6 +57,22 @@ def _show_tracks(archive: Path) -> None:
             for each in tracks.itertuples()
         ),
     )
+
+
+def _write_sounds(archive: Path, folder: Path) -> None:
+    from doaflow.storage.archive.selection import Selection
+    from doaflow.storage.export.to_sound import write_sound
+    from doaflow.tasks.demo import METHODS
+    from doaflow.tasks.sounds.listen import sound_along
+    from doaflow.tasks.sounds.soundscape import Soundscape
+
+    scape = Soundscape.open(str(archive), Selection.of(method=METHODS[0]))
+    show("\nEach one's sound, with the other suppressed:\n")
+    for _, tracks in scape.streams():
+        for track in tracks:
+            path = folder / f"{track.name}.wav"
+            write_sound(sound_along(scape.along(track), f"track {track.name}"), str(path))
+            show(str(path))
 
 
 def _write_report(archive: Path, report: Path) -> None:

@@ -19,6 +19,7 @@ from doaflow.cli import (
     files,
     methods,
     process,
+    sounds,
     tracks,
     upkeep,
 )
@@ -26,7 +27,10 @@ from doaflow.cli.terminal import UNUSABLE, tell
 from doaflow.storage.files.errors import DoaflowError
 
 # Each has `add_commands(commands)`, and sets `command` to a function that returns the exit status.
-_MODULES = (demo, process, calibrate, export, tracks, dashboard, upkeep, methods, files, compiling)
+_MODULES = (
+    *(demo, process, calibrate, export, tracks, sounds),
+    *(dashboard, upkeep, methods, files, compiling),
+)
 
 
 class _Terminated(KeyboardInterrupt):

@@ -142,6 +142,14 @@ class Manifold:
         upwards = magnified(np.sin(rise)) if self.space.shape == DOME else degrees
         return {"azimuth": magnified(np.cos(rise)), "elevation": upwards}
 
+    def at(self, waves: Waves) -> "Manifold":
+        """The whole array at other frequencies, with the same directions under the same angles."""
+        space = self.space._replace(
+            scales=waves.wavenumbers / self.waves.wavenumbers.max() * self.space.scales.max(),
+            pattern=np.ascontiguousarray(_pattern(self.calibration, waves, self.is_line)),
+        )
+        return replace(self, space=space, waves=waves)
+
     def subset(self, active: Flags) -> "Manifold":
         """The same directions as seen by some of the sensors."""
         return self if active.all() else _subset(self, tuple(active.tolist()))

@@ -66,12 +66,15 @@ def _cells(column: np.ndarray) -> pa.Array:
     return texts
 
 
-def text_cell(text: str) -> str:
-    """Quoted, and kept from running as a formula. A negative number is no formula."""
+def defused(text: str) -> str:
+    """Kept from running as a formula. A negative number is no formula."""
     is_number = text.removeprefix("-").replace(".", "", 1).isdigit()
-    if text.startswith(_FORMULA_STARTS) and not is_number:
-        text = f"'{text}"
+    return f"'{text}" if text.startswith(_FORMULA_STARTS) and not is_number else text
+
+
+def text_cell(text: str) -> str:
+    """Quoted and defused."""
     line = io.StringIO()
     # With the default line ending, a lone carriage return is quoted too.
-    csv.writer(line).writerow([text, ""])
+    csv.writer(line).writerow([defused(text), ""])
     return line.getvalue().removesuffix(",\r\n")

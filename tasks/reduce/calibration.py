@@ -13,6 +13,8 @@ import xarray as xr
 
 from doaflow.estimators.model.calibration import Calibration
 from doaflow.estimators.model.sensor_array import SensorArray
+from doaflow.storage.archive.joined_results import PRIVATE
+from doaflow.storage.archive.store import Store
 from doaflow.storage.files.errors import Fault, RecordingError
 from doaflow.storage.recordings.recording_info import RecordingInfo
 from doaflow.storage.recordings.table_rows import rows_for_channels
@@ -109,6 +111,21 @@ def array_of(reduced: xr.Dataset) -> SensorArray:
     return SensorArray(held["positions"].values, calibration)
 
 
+def own_calibration(reduced: xr.Dataset) -> dict[str, xr.Variable]:
+    """A calibration that the archived covariances do not have, for their results to keep."""
+    if not reduced.attrs.get("is_recalibrated"):
+        return {}
+    return {PRIVATE + name: reduced.variables[name] for name, _ in _STORED.values()}
+
+
+def calibration_kept_in(results: Store) -> Calibration | None:
+    """That of `own_calibration`."""
+    if f"{PRIVATE}calibration_response" not in results.arrays:
+        return None
+    kept: dict[str, Any] = {k: results.read_array(PRIVATE + n) for k, (n, _) in _STORED.items()}
+    return Calibration(**kept)
+
+
 def with_table(reduced: xr.Dataset, table: CalibrationTable, check_polarity: bool) -> xr.Dataset:
     """Archived covariances as if they had been made with this table. Raises RecordingError."""
     attrs, old = reduced.attrs, array_of(reduced).calibration
@@ -135,6 +152,7 @@ def recalibrated(
     result = reduced.drop_vars([name for name, _ in _STORED.values()], errors="ignore")
     result.attrs = {key: value for key, value in result.attrs.items() if "calibration" not in key}
     new.put_on(result)
+    result.attrs["is_recalibrated"] = 1
     _multiply(
         result, lambda hertz: (old.common(hertz) if old else 1) / new.calibration.common(hertz)
     )

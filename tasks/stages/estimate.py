@@ -13,7 +13,7 @@ from doaflow.estimators.request import check_request
 from doaflow.storage.files.errors import RecordingError
 from doaflow.storage.trial.trial_file import Analysis
 from doaflow.tasks.pulse import tally
-from doaflow.tasks.reduce.calibration import array_of
+from doaflow.tasks.reduce.calibration import array_of, own_calibration
 from doaflow.tasks.reduce.health import fault_sentences, in_use
 from doaflow.tasks.reduce.onsets import recalled
 
@@ -64,7 +64,7 @@ def estimate_reduced(reduced: xr.Dataset, analysis: Analysis) -> xr.Dataset:
     apply_heading(values, held["heading"][block_of], held["heading_spread"][block_of])
     for name in _CARRIED:
         values[name] = reduced.variables[name][block_of]
-    values["positions"] = reduced.variables["positions"]
+    values |= {"positions": reduced.variables["positions"], **own_calibration(reduced)}
     values |= {name: reduced.variables[name] for name in ("sensor", "axis")}
     row_numbers = held["block"][block_of] * n_tones + np.tile(np.arange(n_tones), n_blocks)
     values["block"] = xr.Variable("block", row_numbers)

@@ -35,6 +35,8 @@ def test_the_demo_finds_its_moving_sources(tmp_path):
         ("12:00:00", "60"),
         ("12:00:10", "40"),
     ]
+    sounds = [tmp_path / f"demo/{name}.wav" for name in re.findall(r"(t\w{9}) +12:", reply.out)]
+    assert [soundfile.info(path).duration for path in sounds] == [60, 40]
     assert reply.out.endswith(f"The report is {tmp_path / 'demo/report.html'}\n")
     assert "line_20240601_120040.wav" in (tmp_path / "demo/report.html").read_text()
     rows = exported(tmp_path / "demo/archive", "--method", "auto")

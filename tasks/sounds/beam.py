@@ -1,0 +1,207 @@
+"""A beam that follows a course through archived samples: a weighted overlap-add (WOLA) beamformer.
+
+Frames overlap by half, under a sine window both going in and coming out. The weights are made
+afresh every few frames, and each set fades into the next, so that nothing changes abruptly.
+"""
+
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+import scipy.fft
+from numpy.lib.stride_tricks import sliding_window_view
+from scipy.ndimage import minimum_filter1d, uniform_filter1d
+from scipy.spatial.distance import pdist
+
+from doaflow.estimators.beamforming import mvdr_signals, points_of
+from doaflow.estimators.model.manifold import Manifold
+from doaflow.estimators.model.waves import Waves
+from doaflow.estimators.numerics.array_types import Flags, Reals
+from doaflow.tasks.reduce.channels import ChannelFacts
+from doaflow.tasks.reduce.framing import Frames
+from doaflow.tasks.reduce.health import ChannelState
+from doaflow.tasks.sounds.course import Course
+from doaflow.tasks.sounds.takes import Take
+
+# A turn of phase stands for a delay only in a frame that is much longer than the delay.
+_CROSSINGS_PER_FRAME = 16
+# Weights are renewed every half block, but from enough frames, and within a bounded memory.
+_FEWEST_FRAMES, _MOST_VALUES = 8, 2**18
+_SMOOTHED_BINS = 3
+# A source whose steering vectors have this squared coherence with the beam's, over the analysed
+# band, is the beam's own source found twice. A null on it would be a null on that.
+_ONE_SOURCE = 0.98
+
+
+class Spectra(NamedTuple):
+    """Consecutive frames, as (bin, frame)."""
+
+    beam: np.ndarray
+    sensors: np.ndarray | None
+    """The mean power of the channels in use, if it was asked for."""
+
+
+class _Stretch(NamedTuple):
+    snapshots: np.ndarray
+    """(bin, channel, frame)"""
+    is_broken: Flags
+
+
+class _Tuning(NamedTuple):
+    take: Take
+    facts: ChannelFacts
+    gains: np.ndarray
+    """From the calibration that the facts have to that of the analysis."""
+    manifold: Manifold
+    analysed: Flags
+
+
+def frame_size(course: Course) -> int:
+    """For listening: at least the analysis's own. Narrowband snapshots are frames of one."""
+    take = course.tape.takes[0]
+    if "fft_size" not in take.attrs:
+        return 1
+    crossing = pdist(take.positions).max() / np.min(take.attrs["speed"]) * (take.rate or 0)
+    wanted = min(_CROSSINGS_PER_FRAME * crossing, course.stop[0] - course.start[0])
+    return max(take.attrs["fft_size"], 2 ** math.ceil(math.log2(max(wanted, 1))))
+
+
+class Beam:
+    """Frame n is centred on the sample `start` + n·`hop` of the course's tape."""
+
+    def __init__(self, course: Course, start: int, stop: int, size: int) -> None:
+        self._course, self._tape, self._size = course, course.tape, size
+        self.start, self.stop, self.hop = start, stop, max(size // 2, 1)
+        self.n_frames = math.ceil((stop - start) / self.hop) + (size > 1)
+        self._is_complex = self._tape.dtype.kind == "c"
+        self._spectral = np.result_type(self._tape.real, np.complex64)
+        self._window = np.sin(np.pi * (np.arange(size) + 0.5) / size).astype(self._tape.real)
+        info, self._frames = self._tape.info, None
+        if size > 1:
+            bins = np.fft.fftfreq(size, 1 / size) if self._is_complex else np.arange(size // 2 + 1)
+            centre = (info.center_frequency or 0.0) * self._is_complex
+            width = (info.sample_rate or 0.0) / size
+            self._frames = Frames(size, 1, tuple(bins.tolist()), width, centre, False)
+        half_block = int(course.stop[0] - course.start[0]) // (2 * self.hop)
+        most = max(_MOST_VALUES // (size * info.n_channels), 2)
+        self._stride = min(max(half_block, _FEWEST_FRAMES), most)
+        self._tuning: _Tuning | None = None
+        self._last_states: np.ndarray | None = None
+
+    @property
+    def frequencies(self) -> Reals:
+        return self._frames.frequencies if self._frames else np.array([np.nan])
+
+    def sound(self) -> Iterator[np.ndarray]:
+        """The samples from `start` to `stop`, a stretch at a time."""
+        position = self.start - self._size // 2
+        tail = np.zeros(self.hop, self._tape.dtype)
+        for spectra in self.spectra():
+            samples = spectra.beam[0]
+            if self._frames:
+                inverse = scipy.fft.ifft if self._is_complex else scipy.fft.irfft
+                frames = inverse(spectra.beam.T, self._size) * self._window
+                earlier = np.vstack([tail, frames[:-1, self.hop :]])
+                samples, tail = (frames[:, : self.hop] + earlier).ravel(), frames[-1, self.hop :]
+            first, position = position, position + len(samples)
+            samples = self._with_gaps_silent(samples, first)
+            yield samples[max(self.start - first, 0) : self.stop - first]
+
+    def spectra(self, *, with_sensors: bool = False) -> Iterator[Spectra]:
+        """All `n_frames`, a stretch at a time."""
+        stride = self._stride
+        rising = (np.arange(stride) / stride).astype(self._tape.real)
+        before, fading = self._stretch(-stride), None
+        for first in range(0, self.n_frames + stride, stride):
+            after = self._stretch(first)
+            snapshots = np.concatenate([before.snapshots, after.snapshots], axis=2)
+            beam, used = self._steered(first, snapshots, before.is_broken | after.is_broken)
+            if fading is not None:
+                kept = np.s_[..., : min(self.n_frames - first + stride, stride)]
+                power = np.square(np.abs(used[kept])).mean(axis=1) if with_sensors else None
+                yield Spectra((fading + beam[:, :stride] * rising)[kept], power)
+            before, fading = after, beam[:, stride:] * (1 - rising)
+
+    def _stretch(self, first: int) -> _Stretch:
+        start = self.start + first * self.hop - self._size // 2
+        self._tape.release_before(start - 2 * self._stride * self._size)
+        samples, is_broken = self._tape.read(
+            start, start + (self._stride - 1) * self.hop + self._size
+        )
+        if not self._frames:
+            return _Stretch(samples.T[None], is_broken)
+        frames = sliding_window_view(samples.T.copy(), self._size, axis=1)[:, :: self.hop]
+        if self._is_complex:
+            return _Stretch(scipy.fft.fft(frames * self._window).transpose(2, 0, 1), is_broken)
+        # An offset would leak through the window into every bin, and buzz at the frames' rate.
+        windowed = frames - np.vecdot(frames, self._window**2 / self.hop)[..., None]
+        windowed *= self._window
+        return _Stretch(scipy.fft.rfft(windowed).transpose(2, 0, 1), is_broken)
+
+    def _steered(
+        self, frame: int, snapshots: np.ndarray, is_broken: Flags
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The beam by the weights of one frame, and the corrected snapshots behind it."""
+        course, moment = self._course, self.start + frame * self.hop
+        blocks = course.near(moment, self._stride * self.hop)
+        directions = course.directions(moment, blocks)
+        if np.isnan(directions[0, 0]):
+            return np.zeros_like(snapshots[:, 0]), snapshots
+        place = course.take[blocks[0]]
+        tuning = self._tuned_to(self._tape.takes[place])
+        sample = min(max(moment - self._tape.starts[place], 0), tuning.take.info.n_samples - 1)
+        live, signs = self._channels(blocks, is_broken, tuning.facts.dropped)
+        correction = tuning.facts.during(sample, sample + 1)[1] * tuning.gains * signs
+        snapshots = np.ascontiguousarray(snapshots if live.all() else snapshots[:, live])
+        if (correction != 1).any():
+            snapshots *= correction[:, live, None].astype(self._spectral)
+        points = points_of(tuning.manifold, *directions.T)
+        rows = tuning.manifold.steering_rows(points, self._spectral.type)[..., live]
+        inside = rows[tuning.analysed]
+        likeness = np.square(np.abs(np.vecdot(inside[:, :1], inside))).mean(axis=0)
+        is_kept = np.r_[True, likeness[1:] < _ONE_SOURCE * likeness[0]]
+        atoms = np.ascontiguousarray(rows[:, is_kept].swapaxes(1, 2))
+        return mvdr_signals(atoms, snapshots, slice(1), _SMOOTHED_BINS)[:, 0], snapshots
+
+    def _channels(self, blocks: list[int], is_broken: Flags, dropped: Flags) -> tuple[Flags, Reals]:
+        """Those that are healthy in all these blocks, and each one's polarity.
+
+        A block without two such, as at a gap or a bang that clips them all, says nothing of them.
+        """
+        states = np.array([self._course.found(block).states for block in blocks])
+        is_healthy = (states == ChannelState.OK) | (states == ChannelState.REVERSED)
+        if (tells := is_healthy.sum(axis=1) >= 2).any():
+            self._last_states = states[tells]
+        states = states[:0] if self._last_states is None else self._last_states
+        is_reversed = states == ChannelState.REVERSED
+        is_healthy = ((states == ChannelState.OK) | is_reversed) & ~dropped
+        choices = (is_healthy.all(axis=0) & ~dropped & ~is_broken, is_healthy.any(axis=0), ~dropped)
+        return next(filter(np.any, choices)), np.where(is_reversed.any(axis=0), -1.0, 1.0)
+
+    def _tuned_to(self, take: Take) -> _Tuning:
+        if self._tuning is None or self._tuning.take is not take:
+            facts = take.facts(self._frames)
+            old, new = facts.fitted.calibration if facts.fitted else None, take.new_calibration
+            manifold, analysed = take.manifold(new or old), np.ones(1, bool)
+            gains: np.ndarray = np.ones(1)
+            if new:
+                bins = self._frames.frequencies if self._frames else None
+                gains = (old.common(bins) if old else 1) / new.common(bins)
+            if frames := self._frames:
+                hertz = np.maximum(frames.frequencies, 1e-6 * frames.bin_width)
+                manifold = manifold.at(Waves(frequencies=tuple(hertz), speed=manifold.waves.speed))
+                lowest, highest = take.frequencies.min(), take.frequencies.max()
+                analysed = abs(hertz - hertz.clip(lowest, highest)) < frames.bin_width
+            self._tuning = _Tuning(take, facts, gains, manifold, analysed)
+        return self._tuning
+
+    def _with_gaps_silent(self, samples: np.ndarray, first: int) -> np.ndarray:
+        """The sound fades out before a gap and in after it."""
+        reach = self._size // 16 + 1
+        is_recorded = self._tape.is_recorded(first - 2 * reach, first + len(samples) + 2 * reach)
+        if is_recorded is None:
+            return samples
+        shrunk = minimum_filter1d(is_recorded.astype(self._tape.real), 2 * reach + 1)
+        gains = uniform_filter1d(shrunk, 2 * reach + 1) * is_recorded
+        return samples * gains[2 * reach : -2 * reach]

@@ -1,0 +1,169 @@
+"""Selected results with their recordings at hand, and the courses that a beam can take in them."""
+
+from collections.abc import Callable, Iterator, Sequence
+from functools import lru_cache
+
+import numpy as np
+
+from doaflow.estimators.beamforming import points_of
+from doaflow.estimators.model.waves import Waves
+from doaflow.estimators.numerics.angles import turned
+from doaflow.estimators.numerics.array_types import Integers, Reals
+from doaflow.estimators.settings import Settings
+from doaflow.estimators.tracks.follow import Track, follow
+from doaflow.estimators.tracks.ledger import Ledger, Run
+from doaflow.estimators.tracks.streams import Stream, streams_of
+from doaflow.estimators.tracks.table import directions_of
+from doaflow.storage.archive.catalogue import Catalogue
+from doaflow.storage.archive.commits import Archive, Segment
+from doaflow.storage.archive.dataset import as_dataset
+from doaflow.storage.archive.joined_results import Blocks
+from doaflow.storage.archive.records import Result
+from doaflow.storage.archive.selection import Selection
+from doaflow.storage.export.table import encodable
+from doaflow.storage.files.errors import RequestError
+from doaflow.storage.files.sensor_ids import abridge
+from doaflow.tasks.sounds.course import Course
+from doaflow.tasks.sounds.takes import DIRECTION, Take
+
+_HALF_POWER = 0.5
+_BLOCKS_AT_ONCE, _BINS_COMPARED = 1024, 16
+
+
+class Soundscape:
+    def __init__(
+        self,
+        archive: Archive,
+        parts: Sequence[tuple[Result, Segment]],
+        selection: Selection,
+        max_pause: float | None = None,
+    ) -> None:
+        self.archive, self.selection, self._max_pause = archive, selection, max_pause
+        self.blocks = Blocks(archive, parts)
+        results, self.taken = as_dataset(self.blocks), np.arange(len(self.blocks))
+        if parts and selection.limits_time:
+            self.taken = np.flatnonzero(selection.takes_times(results["time"].values))
+            results = results.isel(block=self.taken)
+        self.ledger = Ledger(results)
+        self.results = {(encodable(r.recording), r.analysis): r for r, _ in parts}
+        self.take_of: Callable[[int], Take] = lru_cache(maxsize=4)(self._take_of)
+
+    @classmethod
+    def open(
+        cls, location: str, selection: Selection, max_pause: float | None = None
+    ) -> "Soundscape":
+        catalogue = Catalogue.open(location)
+        parts = [
+            (result, segment)
+            for result in catalogue.results(selection)
+            for segment in result.results
+            if selection.overlaps(segment.summary.period)
+        ]
+        return cls(catalogue.archive, parts, selection, max_pause)
+
+    def result_of(self, run: int) -> Result:
+        facts = self.ledger.runs[run].facts
+        return self.results[facts["recording"], facts["analysis"]]
+
+    def _take_of(self, run: int) -> Take:
+        return Take(self.archive, self.result_of(run))
+
+    def streams(self) -> Iterator[tuple[Stream, list[Track]]]:
+        """Each array's detections, with the tracks that `doaflow track` gives."""
+        for stream in streams_of(self.ledger, self.selection.min_snr):
+            yield stream, follow(stream, self._max_pause)[0]
+
+    def course(self, rows: np.ndarray, aim: Reals, own: Integers) -> Course:
+        """Through some of the ledger's blocks."""
+        ledger, runs = self.ledger, self.ledger.run_of[rows]
+        is_new = np.diff(runs, prepend=-1) != 0
+        takes = [self.take_of(run) for run in runs[is_new].tolist()]
+        seconds = np.array([ledger.start_s[rows], ledger.end_s[rows]])
+        return Course.through(takes, np.cumsum(is_new) - 1, ledger.number[rows], seconds, aim, own)
+
+    def track_named(self, name: str) -> Track:
+        for _, tracks in self.streams():
+            for track in tracks:
+                if track.name == name:
+                    return track
+        raise RequestError(
+            f"{self.archive.location} has no track {name!r}; `doaflow track --summary` lists them, "
+            "and needs the same filters to give the same ids"
+        )
+
+    def along(self, track: Track) -> Course:
+        stream, rows, aims, own = track.stream, [], [], []
+        for piece in track.pieces():
+            rows.append(stream.rows[piece.blocks])
+            columns = directions_of(stream, piece.path, rows[-1], track.settled is not None)
+            aims.append(np.column_stack([columns[name] for name in DIRECTION]))
+            own.append(np.where(piece.detections >= 0, stream.source[piece.detections], -1))
+        return self.course(np.concatenate(rows), np.vstack(aims), np.concatenate(own))
+
+    def towards(self, degrees: float, *, is_bearing: bool) -> Course:
+        """A fixed direction. The nearest source within the main lobe counts as the one meant, and
+        gives the beam its elevation or speed.
+        """
+        rows = np.concatenate([run.rows for run in self._one_array()])
+        take = self.take_of(int(self.ledger.run_of[rows[0]]))
+        take.check_samples()
+        manifold = take.manifold(None)
+        azimuth = np.full(len(rows), degrees % 360)
+        if is_bearing:
+            azimuth = (90 - degrees + self.ledger.heading[rows]) % 360
+            if manifold.is_line:
+                if np.isnan(manifold.bearings(np.zeros(1))["bearing"][0]):
+                    raise RequestError("a vertical line has no bearings; give --azimuth")
+                east, north, _ = manifold.frame[0]
+                cosine = east * np.cos(np.radians(azimuth)) + north * np.sin(np.radians(azimuth))
+                azimuth = np.degrees(np.arccos(cosine.clip(-1, 1)))
+            if np.isnan(azimuth).all():
+                raise RequestError("the heading is not known in any block; give --azimuth")
+        own, upwards = np.full(len(rows), -1), np.full((len(rows), 2), np.nan)
+        if hertz := manifold.waves.frequencies:
+            few = hertz[:: -(-len(hertz) // _BINS_COMPARED)]
+            manifold = manifold.at(Waves(frequencies=few, speed=manifold.waves.speed))
+        for first in range(0, len(rows), _BLOCKS_AT_ONCE):
+            some = slice(first, first + _BLOCKS_AT_ONCE)
+            found = self._directions(rows[some])
+            away = np.nan_to_num(abs(turned(found[..., 0] - azimuth[some, None])), nan=np.inf)
+            source = away.argmin(axis=1)
+            nearest = found[np.arange(len(found)), source]
+            ours, theirs = (
+                manifold.steering_rows(points_of(manifold, turn, *nearest.T[1:]))
+                for turn in (azimuth[some], nearest[:, 0])
+            )
+            likeness = np.square(abs(np.vecdot(ours, theirs)) / manifold.n_sensors).mean(axis=0)
+            own[some] = np.where(likeness > _HALF_POWER, source, -1)
+            upwards[some] = nearest[:, 1:]
+        return self.course(rows, np.c_[azimuth, _carried(upwards, own >= 0, take)], own)
+
+    def _directions(self, rows: np.ndarray) -> Reals:
+        """(block, source, 3)"""
+        ledger = self.ledger
+        absent = np.full((len(rows), ledger.results.sizes["source"]), np.nan)
+        columns = [ledger.read(n, rows) if n in ledger.results else absent for n in DIRECTION]
+        return np.stack(columns, axis=-1)
+
+    def _one_array(self) -> list[Run]:
+        """Of several methods, bands or tones on the same recordings, one is enough."""
+        sequences = self.ledger.sequences()
+        if not sequences:
+            raise RequestError(f"{self.archive.location} has no such results")
+        chosen = max(sequences, key=lambda s: (len(s), s[0].facts["method"] == Settings.method))
+        names = {run.name for run in chosen}
+        if others := sorted({run.name for runs in sequences for run in runs} - names):
+            raise RequestError(
+                f"{abridge([chosen[0].name, *others])} do not follow one another on one array; "
+                "choose with --recording or --label"
+            )
+        return chosen
+
+
+def _carried(upwards: Reals, is_meant: np.ndarray, take: Take) -> Reals:
+    """Elevation and speed (block, 2), carried from the blocks that have the source to the rest."""
+    known, everywhere = np.flatnonzero(is_meant), np.arange(len(upwards))
+    if known.size:
+        return np.column_stack([np.interp(everywhere, known, axis[known]) for axis in upwards.T])
+    speed = 1 / np.mean(1 / np.array(take.attrs.get("speed", np.nan)))
+    return np.tile([0.0, speed], (len(upwards), 1))

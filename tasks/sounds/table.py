@@ -1,0 +1,167 @@
+"""Events as a table, for the export's writers."""
+
+from collections.abc import Callable, Iterator
+
+import numpy as np
+
+from doaflow.estimators.numerics.angles import turned
+from doaflow.estimators.numerics.array_types import Integers, Reals
+from doaflow.estimators.tracks.streams import Columns
+from doaflow.storage.export.table import encodable
+from doaflow.tasks.sounds.events import Bulletin, Events
+from doaflow.tasks.sounds.soundscape import Soundscape
+
+_BATCH_ROWS = 8192
+_NAMES = ("recording", "array", "method", "analysis")
+_TEXT, _COUNT, _NUMBER, _TIME = (np.dtype(code) for code in ("O", "i8", "f8", "M8[ns]"))
+# Each column's type, units and meaning. The labels follow.
+_COLUMNS: dict[str, tuple[np.dtype, str | None, str]] = {
+    "event": (_TEXT, None, "the event's id"),
+    "recording": (_TEXT, None, "the one that it starts in: path relative to the trial file"),
+    "time": (_TIME, None, "its start, UTC"),
+    "start_s": (_NUMBER, "s", "its start, from the recording's start"),
+    "end_s": (_NUMBER, "s", "its end, from the same recording's start"),
+    "file": (_TEXT, None, "the one that it starts in: path relative to the trial file"),
+    "file_start_s": (_NUMBER, "s", "its start, from the file's start"),
+    "low_frequency": (_NUMBER, "Hz", "where the part of the band that it fills begins"),
+    "high_frequency": (_NUMBER, "Hz", "where the part of the band that it fills ends"),
+    "azimuth": (_NUMBER, "degree", "counter-clockwise from +x, or for a line from its axis"),
+    "bearing": (_NUMBER, "degree", "clockwise from north"),
+    "azimuth_std": (_NUMBER, "degree", "standard deviation of the direction, with its motion"),
+    "snr": (_NUMBER, "dB", "of its strongest block"),
+    "status": (_TEXT, None, "of most of its blocks"),
+    "track": (_TEXT, None, "the id of the track that it lies on"),
+    "elevation": (_NUMBER, "degree", "above the x-y plane"),
+    "speed": (_NUMBER, "m/s", "apparent horizontal speed"),
+    "bearing_mirror": (_NUMBER, "degree", "on a line's other side, unless that was ruled out"),
+    "elevation_std": (_NUMBER, "degree", "standard deviation of the elevation"),
+    "speed_std": (_NUMBER, "m/s", "standard deviation of the speed"),
+    "timing": (_TEXT, None, "what its start and end are from: samples or blocks"),
+    "block": (_COUNT, None, "number of its first block in the recording"),
+    "n_detections": (_COUNT, None, "detections behind it"),
+    "frequency": (_NUMBER, "Hz", "the listed tone"),
+    "array": (_TEXT, None, "the array's name"),
+    "method": (_TEXT, None, "the estimator"),
+    "analysis": (_TEXT, None, "id of the method with its settings"),
+}
+
+
+class EventTable:
+    title = "Events: a row for each sound"
+
+    def __init__(
+        self, scape: Soundscape, report: Callable[[float, float], None] = lambda done, total: None
+    ) -> None:
+        self._scape, self._report, self._columns = scape, report, dict(_COLUMNS)
+        self.label_columns: dict[str, str] = {}
+        for label in (label for label in scape.ledger.labels if label not in _NAMES):
+            column = label
+            while column in self._columns:
+                column = f"label_{column}"
+            self.label_columns[column] = label
+            self._columns[column] = (_TEXT, None, f"the label {label}")
+        self.header = list(self._columns)
+        self.n_events = 0
+
+    def dtype(self, column: str) -> np.dtype:
+        return self._columns[column][0]
+
+    def descriptions(self) -> dict[str, dict[str, str]]:
+        return {
+            name: {"long_name": meaning} | ({"units": units} if units else {})
+            for name, (_, units, meaning) in self._columns.items()
+        }
+
+    def file_lengths(self) -> dict[str, float]:
+        """In seconds, for the files of all the selected recordings, in their order."""
+        lengths: dict[str, float] = {}
+        for run in range(len(self._scape.ledger.runs)):
+            names, starts, stops = self._scape.take_of(run).files
+            lengths |= dict(zip(map(encodable, names), (stops - starts).tolist(), strict=True))
+        return lengths
+
+    def batches(self) -> Iterator[Columns]:
+        self.n_events, done, total = 0, 0, len(self._scape.taken)
+        for stream, tracks in self._scape.streams():
+            bulletin, size = Bulletin(self._scape, stream, tracks), len(stream.rows)
+            events = bulletin.events(
+                lambda share, done=done, size=size: self._report(done + share * size, total)  # type: ignore[misc]
+            )
+            self.n_events, done = self.n_events + len(events.spell), min(done + size, total)
+            for first in range(0, len(events.spell), _BATCH_ROWS):
+                yield self.rows(bulletin, events.chosen(slice(first, first + _BATCH_ROWS)))
+
+    def rows(self, bulletin: Bulletin, events: Events) -> Columns:
+        stream, ledger = bulletin.stream, bulletin.stream.ledger
+        counts = events.stop - events.first
+        edges = np.cumsum(counts) - counts
+        members = bulletin.spells.members[
+            np.repeat(events.first - edges, counts) + np.arange(counts.sum())
+        ]
+        found = {name: values[members] for name, values in bulletin.found.items()}
+        block = bulletin.blocks[events.first]
+        rows, lead = stream.rows[block], np.nan_to_num(events.start - bulletin.opens[block])
+        start_s = np.maximum(ledger.start_s[rows] + lead, 0).round(9)
+        tracks = np.array([*(track.name for track in bulletin.tracks), ""], object)
+        statuses = ledger.status[stream.rows[stream.found.block[members]]]
+        votes = [
+            np.add.reduceat(1 * (statuses == n), edges) for n in range(len(ledger.status_names))
+        ]
+        columns = {
+            "event": np.array(bulletin.names(events), object),
+            **{name: ledger.fact(name, rows, "") for name in _NAMES},
+            **{name: ledger.fact(label, rows, "") for name, label in self.label_columns.items()},
+            "time": ledger.time[rows] + np.rint(1e9 * lead).astype("m8[ns]"),
+            "start_s": start_s,
+            "end_s": (ledger.start_s[rows] + events.end - bulletin.opens[block]).round(9),
+            **self._files(ledger.run_of[rows], start_s),
+            **_directions(found, edges, counts),
+            "snr": np.fmax.reduceat(stream.snr[members], edges),
+            "status": ledger.status_names[np.argmax(votes, axis=0)],
+            "track": tracks[bulletin.spells.track[events.spell]],
+            "timing": np.array(["blocks", "samples"], object)[1 * events.is_timed],
+            "block": ledger.number[rows].astype(np.int64),
+            "n_detections": counts.astype(np.int64),
+            "frequency": ledger.fact("frequency", rows, np.nan),
+        }
+        return {name: columns[name] for name in self.header}
+
+    def _files(self, runs: np.ndarray, start_s: Reals) -> Columns:
+        names, offsets = np.full(len(runs), "", object), np.full(len(runs), np.nan)
+        for run in np.unique(runs).tolist():
+            files, starts, _ = self._scape.take_of(run).files
+            if files:
+                ours = runs == run
+                places = (starts.searchsorted(np.nan_to_num(start_s[ours]), "right") - 1).clip(0)
+                names[ours] = np.array(list(map(encodable, files)), object)[places]
+                offsets[ours] = np.maximum(start_s[ours] - starts[places], 0).round(9)
+        return {"file": names, "file_start_s": offsets}
+
+
+def _directions(found: Columns, edges: Integers, counts: Integers) -> Columns:
+    """Means weighted by precision. A source's motion counts in its deviation."""
+
+    def mean(values: Reals, weights: Reals) -> Reals:
+        return np.add.reduceat(weights * values, edges) / np.add.reduceat(weights, edges)
+
+    columns, scatters = {}, {}
+    for name in ("azimuth", "bearing", "bearing_mirror", "elevation", "speed"):
+        is_turn, values = f"{name}_std" not in found or name == "azimuth", found[name]
+        stated = found["azimuth_std" if is_turn else f"{name}_std"]
+        weights = 1 / np.nan_to_num(stated, nan=np.inf).clip(1e-6, 1e6) ** 2
+        if is_turn:
+            turn = mean(np.exp(1j * np.radians(values)), weights)
+            columns[name] = np.degrees(np.angle(turn)).round(6) % 360
+        else:
+            columns[name] = mean(values, weights)
+        away = values - np.repeat(columns[name], counts)
+        scatter = mean((turned(away) if is_turn else away) ** 2, weights)
+        # The blocks of one sound share their errors, so the best of them sets the least.
+        scatters[name] = np.sqrt(np.fmax(scatter, np.fmin.reduceat(stated, edges) ** 2))
+        if name == "azimuth":
+            for edge in ("low_frequency", "high_frequency"):
+                columns[edge] = mean(found[edge], weights).round(6)
+    # On an array that turns, it is the bearing that stays.
+    has_bearing = np.isfinite(columns["bearing"])
+    columns["azimuth_std"] = np.where(has_bearing, scatters["bearing"], scatters["azimuth"])
+    return columns | {f"{name}_std": scatters[name] for name in ("elevation", "speed")}
