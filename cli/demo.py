@@ -71,7 +71,8 @@ def _write_sounds(archive: Path, folder: Path) -> None:
     for _, tracks in scape.streams():
         for track in tracks:
             path = folder / f"{track.name}.wav"
-            write_sound(sound_along(scape.along(track), f"track {track.name}"), str(path))
+            sound = sound_along(scape.along(track, tracks), f"track {track.name}")
+            write_sound(sound, str(path))
             show(str(path))
 
 

@@ -78,7 +78,7 @@ def listen(options: argparse.Namespace) -> int:
     check_ending(options.output)
     scape = _selected(options)
     if options.track is not None:
-        what, course = f"track {options.track}", scape.along(scape.track_named(options.track))
+        what, course = f"track {options.track}", scape.along_named(options.track)
     elif options.event is not None:
         what, course = f"event {options.event}", course_of_event(scape, options.event)
     elif options.bearing is not None:

@@ -21,25 +21,27 @@ _ROUNDING = 30  # the residual is a difference of sums, good to so many units in
 def mvdr_signals(
     atoms: np.ndarray, snapshots: np.ndarray, wanted: slice = slice(None), n_bins: int = 1
 ) -> np.ndarray:
-    """The `wanted` sources' signals (bins, K, L), from snapshots (bins, M, L).
+    """The `wanted` sources' signals (bins, L, K), from snapshots (bins, L, M).
 
     This is the minimum-variance distortionless response (MVDR) beamformer of Capon (1969),
 
         w = R⁻¹a / (aᴴR⁻¹a),    R = A·P·Aᴴ + σ·I,
 
-    for the steering vectors `atoms` (bins, M, K). P and σ are measured in the snapshots, over
-    `n_bins` neighbouring bins. With the model's R, and not the sample covariance, a source cannot
-    cancel itself. Errors of the array count as noise, so a null is only as deep as it can be
-    without amplifying them, and there is none where two sources look alike.
+    for the steering vectors `atoms` (bins, K, M), which are zero for a sensor to be left out. P and
+    σ are measured in the snapshots, over `n_bins` neighbouring bins. With the model's R, and not
+    the sample covariance, a source cannot cancel itself. Errors of the array count as noise, so a
+    null is only as deep as it can be without amplifying them, and there is none where two sources
+    look alike.
     """
-    _, n_sensors, n_sources = atoms.shape
-    beams = adjoints(atoms) @ snapshots
+    n_sources, live = atoms.shape[1], atoms.any(axis=(0, 1))
+    beams, n_sensors = snapshots @ adjoints(atoms), int(live.sum())
     if n_sources == 1:
-        return beams / np.square(np.abs(atoms)).sum(axis=1, keepdims=True)
+        return beams / np.square(np.abs(atoms)).sum(axis=2, keepdims=True)
     precise, identity = atoms.astype(complex), np.eye(n_sources)
-    gram = adjoints(precise) @ precise
-    products = (beams @ adjoints(beams)).astype(complex)
-    parts = np.ascontiguousarray(snapshots).reshape(len(snapshots), -1).view(beams.real.dtype)
+    gram = precise.conj() @ precise.swapaxes(1, 2)
+    products = (beams.swapaxes(1, 2) @ beams.conj()).astype(complex)
+    used = np.ascontiguousarray(snapshots) if live.all() else snapshots.compress(live, axis=2)
+    parts = used.reshape(len(used), -1).view(beams.real.dtype)
     total = np.vecdot(parts, parts).astype(float) + 1e-290
     least = _ROUNDING * float(np.finfo(beams.dtype).eps)
     noise = _UNSEEN_NOISE * total / n_sensors
@@ -56,7 +58,7 @@ def mvdr_signals(
     # By the matrix inversion lemma, the rows of (AᴴA + σ·P⁻¹)⁻¹·Aᴴ lie along the MVDR weights.
     rows = np.linalg.inv(gram + loads[..., None] * identity)[:, wanted]
     gains = np.einsum("bij,bji->bi", rows, gram[..., wanted])
-    return (rows / gains[..., None]).astype(beams.dtype) @ beams
+    return beams @ (rows / gains[..., None]).astype(beams.dtype).swapaxes(1, 2)
 
 
 def points_of(manifold: Manifold, azimuth: Reals, elevation: Reals, speed: Reals) -> Reals:
@@ -110,10 +112,10 @@ def recover_signals(
     ):
         present, live = np.isfinite(places[:, 0]), block.any(axis=(0, 2))
         if 0 < present.sum() <= live.sum():
-            atoms = manifold.steering(places[present])[:, live]
+            atoms = manifold.steering_rows(places[present]) * live
             scale = np.abs(block).max()
-            found = scale * mvdr_signals(atoms, block[:, live].astype(complex) / scale)
-            signals[index, present] = found.swapaxes(0, 1)
+            rows = np.ascontiguousarray(block.swapaxes(1, 2), complex) / scale
+            signals[index, present] = scale * mvdr_signals(atoms, rows).transpose(2, 0, 1)
     if waves.frequencies is None:
         return xr.DataArray(signals[:, :, 0], dims=("block", "source", "snapshot"), name="signal")
     dims = ("block", "source", "frequency", "snapshot")

@@ -6,6 +6,7 @@ afresh every few frames, and each set fades into the next, so that nothing chang
 
 import math
 from collections.abc import Iterator
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -27,11 +28,12 @@ from doaflow.tasks.sounds.takes import Take
 # A turn of phase stands for a delay only in a frame that is much longer than the delay.
 _CROSSINGS_PER_FRAME = 16
 # Weights are renewed every half block, but from enough frames, and within a bounded memory.
-_FEWEST_FRAMES, _MOST_VALUES = 8, 2**18
+_FEWEST_FRAMES, _MOST_VALUES = 8, 2**21
+_CACHED_VALUES = 2**17  # so many are transformed at once
 _SMOOTHED_BINS = 3
 # A source whose steering vectors have this squared coherence with the beam's, over the analysed
 # band, is the beam's own source found twice. A null on it would be a null on that.
-_ONE_SOURCE = 0.98
+_ONE_SOURCE = 0.995
 
 
 class Spectra(NamedTuple):
@@ -40,12 +42,6 @@ class Spectra(NamedTuple):
     beam: np.ndarray
     sensors: np.ndarray | None
     """The mean power of the channels in use, if it was asked for."""
-
-
-class _Stretch(NamedTuple):
-    snapshots: np.ndarray
-    """(bin, channel, frame)"""
-    is_broken: Flags
 
 
 class _Tuning(NamedTuple):
@@ -78,15 +74,16 @@ class Beam:
         self._spectral = np.result_type(self._tape.real, np.complex64)
         self._window = np.sin(np.pi * (np.arange(size) + 0.5) / size).astype(self._tape.real)
         info, self._frames = self._tape.info, None
+        self._windows = np.repeat(self._window[:, None], info.n_channels, axis=1)
         if size > 1:
             bins = np.fft.fftfreq(size, 1 / size) if self._is_complex else np.arange(size // 2 + 1)
             centre = (info.center_frequency or 0.0) * self._is_complex
             width = (info.sample_rate or 0.0) / size
             self._frames = Frames(size, 1, tuple(bins.tolist()), width, centre, False)
-        half_block = int(course.stop[0] - course.start[0]) // (2 * self.hop)
+        block = int(course.stop[0] - course.start[0]) // self.hop
         most = max(_MOST_VALUES // (size * info.n_channels), 2)
-        self._stride = min(max(half_block, _FEWEST_FRAMES), most)
-        self._tuning: _Tuning | None = None
+        self._stride = min(max(block // 2, _FEWEST_FRAMES), most)
+        self._tuned_to = lru_cache(maxsize=2)(self._tuning_for)
         self._last_states: np.ndarray | None = None
 
     @property
@@ -110,59 +107,76 @@ class Beam:
 
     def spectra(self, *, with_sensors: bool = False) -> Iterator[Spectra]:
         """All `n_frames`, a stretch at a time."""
-        stride = self._stride
+        stride, n_channels = self._stride, self._tape.info.n_channels
         rising = (np.arange(stride) / stride).astype(self._tape.real)
-        before, fading = self._stretch(-stride), None
+        # Two stretches take turns in one buffer: fresh memory would cost more than the transforms.
+        held = np.empty((len(self.frequencies), 2 * stride, n_channels), self._spectral)
+        before, after = slice(stride), slice(stride, None)
+        was_broken, fading = self._transform(-stride, held[:, before]), None
         for first in range(0, self.n_frames + stride, stride):
-            after = self._stretch(first)
-            snapshots = np.concatenate([before.snapshots, after.snapshots], axis=2)
-            beam, used = self._steered(first, snapshots, before.is_broken | after.is_broken)
+            is_broken = self._transform(first, held[:, after])
+            beam, live = self._steered(first, held, was_broken | is_broken)
             if fading is not None:
-                kept = np.s_[..., : min(self.n_frames - first + stride, stride)]
-                power = np.square(np.abs(used[kept])).mean(axis=1) if with_sensors else None
-                yield Spectra((fading + beam[:, :stride] * rising)[kept], power)
-            before, fading = after, beam[:, stride:] * (1 - rising)
+                count = min(self.n_frames - first + stride, stride)
+                power = None
+                if with_sensors:
+                    power = np.square(np.abs(held[:, before][:, :count])) @ (live / live.sum())
+                yield Spectra((fading + beam[:, before] * rising)[:, :count], power)
+            fading, was_broken = beam[:, after] * (1 - rising), is_broken
+            before, after = after, before
 
-    def _stretch(self, first: int) -> _Stretch:
-        start = self.start + first * self.hop - self._size // 2
-        self._tape.release_before(start - 2 * self._stride * self._size)
-        samples, is_broken = self._tape.read(
-            start, start + (self._stride - 1) * self.hop + self._size
-        )
-        if not self._frames:
-            return _Stretch(samples.T[None], is_broken)
-        frames = sliding_window_view(samples.T.copy(), self._size, axis=1)[:, :: self.hop]
+    def _transform(self, first: int, out: np.ndarray) -> Flags:
+        """Fill (bin, frame, channel) with corrected spectra, and say which channels have holes."""
+        tape, size, hop = self._tape, self._size, self.hop
+        start = self.start + first * hop - size // 2
+        tape.release_before(start - 2 * self._stride * size)
+        n_channels, is_broken = tape.info.n_channels, np.zeros(tape.info.n_channels, bool)
+        step = max(_CACHED_VALUES // (size * n_channels), 1)
+        for frame in range(0, self._stride, step):
+            some, begin = out[:, frame : frame + step], start + frame * hop
+            samples, holes = tape.read(begin, begin + (some.shape[1] - 1) * hop + size)
+            is_broken |= holes
+            some[:] = self._spectra_of(samples).swapaxes(0, 1) if self._frames else samples
+        middle = start + self._stride * hop // 2
+        place = max(int(tape.starts.searchsorted(middle, "right")) - 1, 0)
+        tuning = self._tuned_to(tape.takes[place])
+        sample = min(max(middle - int(tape.starts[place]), 0), tuning.take.info.n_samples - 1)
+        correction = tuning.facts.during(sample, sample + 1)[1] * tuning.gains
+        if (correction != 1).any():
+            out *= correction[:, None].astype(self._spectral)
+        return is_broken
+
+    def _spectra_of(self, samples: np.ndarray) -> np.ndarray:
+        n_channels = samples.shape[1]
+        rows = sliding_window_view(samples.ravel(), self._size * n_channels)
+        frames = rows[:: self.hop * n_channels].reshape(-1, self._size, n_channels)
         if self._is_complex:
-            return _Stretch(scipy.fft.fft(frames * self._window).transpose(2, 0, 1), is_broken)
+            return scipy.fft.fft(frames * self._windows, axis=1, overwrite_x=True)
         # An offset would leak through the window into every bin, and buzz at the frames' rate.
-        windowed = frames - np.vecdot(frames, self._window**2 / self.hop)[..., None]
-        windowed *= self._window
-        return _Stretch(scipy.fft.rfft(windowed).transpose(2, 0, 1), is_broken)
+        windowed = frames - (self._window**2 / self.hop @ frames)[:, None]
+        windowed *= self._windows
+        return scipy.fft.rfft(windowed, axis=1)
 
     def _steered(
         self, frame: int, snapshots: np.ndarray, is_broken: Flags
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """The beam by the weights of one frame, and the corrected snapshots behind it."""
+    ) -> tuple[np.ndarray, Flags]:
+        """The beam (bin, frame) by the weights of one frame, and the channels behind it."""
         course, moment = self._course, self.start + frame * self.hop
         blocks = course.near(moment, self._stride * self.hop)
         directions = course.directions(moment, blocks)
-        if np.isnan(directions[0, 0]):
-            return np.zeros_like(snapshots[:, 0]), snapshots
-        place = course.take[blocks[0]]
-        tuning = self._tuned_to(self._tape.takes[place])
-        sample = min(max(moment - self._tape.starts[place], 0), tuning.take.info.n_samples - 1)
+        tuning = self._tuned_to(self._tape.takes[course.take[blocks[0]]])
         live, signs = self._channels(blocks, is_broken, tuning.facts.dropped)
-        correction = tuning.facts.during(sample, sample + 1)[1] * tuning.gains * signs
-        snapshots = np.ascontiguousarray(snapshots if live.all() else snapshots[:, live])
-        if (correction != 1).any():
-            snapshots *= correction[:, live, None].astype(self._spectral)
+        if np.isnan(directions[0, 0]):
+            return np.zeros_like(snapshots[..., 0]), live
         points = points_of(tuning.manifold, *directions.T)
-        rows = tuning.manifold.steering_rows(points, self._spectral.type)[..., live]
-        inside = rows[tuning.analysed]
+        atoms = tuning.manifold.steering_rows(points, self._spectral.type)
+        atoms *= (live * signs).astype(self._tape.real)
+        inside = atoms[tuning.analysed]
         likeness = np.square(np.abs(np.vecdot(inside[:, :1], inside))).mean(axis=0)
         is_kept = np.r_[True, likeness[1:] < _ONE_SOURCE * likeness[0]]
-        atoms = np.ascontiguousarray(rows[:, is_kept].swapaxes(1, 2))
-        return mvdr_signals(atoms, snapshots, slice(1), _SMOOTHED_BINS)[:, 0], snapshots
+        # A sensor is left over to measure the noise.
+        kept = np.flatnonzero(is_kept)[: max(live.sum() - 1, 2)]
+        return mvdr_signals(atoms[:, kept], snapshots, slice(1), _SMOOTHED_BINS)[..., 0], live
 
     def _channels(self, blocks: list[int], is_broken: Flags, dropped: Flags) -> tuple[Flags, Reals]:
         """Those that are healthy in all these blocks, and each one's polarity.
@@ -179,22 +193,20 @@ class Beam:
         choices = (is_healthy.all(axis=0) & ~dropped & ~is_broken, is_healthy.any(axis=0), ~dropped)
         return next(filter(np.any, choices)), np.where(is_reversed.any(axis=0), -1.0, 1.0)
 
-    def _tuned_to(self, take: Take) -> _Tuning:
-        if self._tuning is None or self._tuning.take is not take:
-            facts = take.facts(self._frames)
-            old, new = facts.fitted.calibration if facts.fitted else None, take.new_calibration
-            manifold, analysed = take.manifold(new or old), np.ones(1, bool)
-            gains: np.ndarray = np.ones(1)
-            if new:
-                bins = self._frames.frequencies if self._frames else None
-                gains = (old.common(bins) if old else 1) / new.common(bins)
-            if frames := self._frames:
-                hertz = np.maximum(frames.frequencies, 1e-6 * frames.bin_width)
-                manifold = manifold.at(Waves(frequencies=tuple(hertz), speed=manifold.waves.speed))
-                lowest, highest = take.frequencies.min(), take.frequencies.max()
-                analysed = abs(hertz - hertz.clip(lowest, highest)) < frames.bin_width
-            self._tuning = _Tuning(take, facts, gains, manifold, analysed)
-        return self._tuning
+    def _tuning_for(self, take: Take) -> _Tuning:
+        frames, facts = self._frames, take.facts(self._frames)
+        old, new = facts.fitted.calibration if facts.fitted else None, take.new_calibration
+        manifold, analysed = take.manifold(new or old), np.ones(1, bool)
+        gains: np.ndarray = np.ones(1)
+        if new:
+            bins = frames.frequencies if frames else None
+            gains = (old.common(bins) if old else 1) / new.common(bins)
+        if frames:
+            hertz = np.maximum(frames.frequencies, 1e-6 * frames.bin_width)
+            manifold = manifold.at(Waves(frequencies=tuple(hertz), speed=manifold.waves.speed))
+            lowest, highest = take.frequencies.min(), take.frequencies.max()
+            analysed = abs(hertz - hertz.clip(lowest, highest)) < frames.bin_width
+        return _Tuning(take, facts, gains, manifold, analysed)
 
     def _with_gaps_silent(self, samples: np.ndarray, first: int) -> np.ndarray:
         """The sound fades out before a gap and in after it."""

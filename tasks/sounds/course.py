@@ -30,8 +30,10 @@ class Course:
     """In samples of the tape."""
     aim: Reals
     """(block, 3) as in DIRECTION. Where the azimuth is NaN, the beam is silent."""
-    own: Integers
-    """Which of the block's sources is the one listened to, or −1."""
+    is_known: Flags
+    """(block, source): the detections that `aim` or `tracked` stand for."""
+    tracked: Reals | None = None
+    """(block, track, 3): where other tracks are, padded with NaN."""
 
     @classmethod
     def through(
@@ -41,7 +43,7 @@ class Course:
         row: Integers,
         seconds: Reals,
         aim: Reals,
-        own: Integers,
+        is_known: Flags,
     ) -> "Course":
         """`seconds` are (2, block): the starts and the ends, in the blocks' own recordings."""
         tape = Tape(takes)
@@ -51,7 +53,7 @@ class Course:
             plan = plan_blocks(tape.info, takes[0].trial)
             spans = np.array([plan.sample_range(block, block + 1) for block in row.tolist()]).T
         start, stop = spans + tape.starts[take]
-        return cls(tape, take, row, start, stop, aim, own)
+        return cls(tape, take, row, start, stop, aim, is_known)
 
     @cached_property
     def middle(self) -> Reals:
@@ -89,8 +91,10 @@ class Course:
 
     def _others(self, block: int) -> Reals:
         directions = self.found(block).directions
-        is_other = np.arange(len(directions)) != self.own[block]
-        return directions[is_other & np.isfinite(directions[:, 0])]
+        directions = directions[~self.is_known[block, : len(directions)]]
+        if self.tracked is not None:
+            directions = np.vstack([self.tracked[block], directions])
+        return directions[np.isfinite(directions[:, 0])]
 
 
 def _between(first: Reals, second: Reals, share: float) -> Reals:

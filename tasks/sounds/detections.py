@@ -9,9 +9,10 @@ from doaflow.estimators.tracks.streams import Columns, Stream
 from doaflow.tasks.sounds.soundscape import Soundscape
 from doaflow.tasks.sounds.takes import Take
 
+_EDGES = ("low_frequency", "high_frequency")
 _BY_SOURCE = (
     *("azimuth", "bearing", "bearing_mirror", "azimuth_std", "elevation", "elevation_std"),
-    *("speed", "speed_std", "low_frequency", "high_frequency"),
+    *("speed", "speed_std", *_EDGES),
 )
 
 
@@ -20,46 +21,42 @@ def read_detections(scape: Soundscape, stream: Stream, tracks: list[Track]) -> C
     as in an older archive, a detection has the whole band's.
     """
     ledger, block = stream.ledger, stream.found.block
-    found = {name: np.broadcast_to(np.nan, len(block)) for name in _BY_SOURCE}
-    for name in (name for name in _BY_SOURCE if name in ledger.results):
-        found[name] = np.empty(len(block))
-        for first in range(0, len(stream.rows), SLICE):
-            some = slice(*block.searchsorted([first, first + SLICE]))
-            values = ledger.read(name, stream.rows[first : first + SLICE])
-            found[name][some] = values[block[some] - first, stream.source[some]]
+    run = int(ledger.run_of[stream.rows[0]])
+    take = scape.take_of(run)
+    band = take.band_of(ledger.runs[run].facts)
+    present = [name for name in _BY_SOURCE if name in ledger.results]
+    absent = dict.fromkeys(_BY_SOURCE, np.nan) | dict(zip(_EDGES, band, strict=True))
+    found = {name: np.broadcast_to(value, len(block)) for name, value in absent.items()}
+    found |= {name: np.empty(len(block)) for name in (*present, "evidence")}
+    for first in range(0, len(stream.rows), SLICE):
+        rows = stream.rows[first : first + SLICE]
+        some = slice(*block.searchsorted([first, first + SLICE]))
+        places = block[some] - first
+        for name in present:
+            values = ledger.read(name, rows)[places, stream.source[some]]
+            found[name][some] = np.where(np.isnan(values), absent[name], values)
+        own = {name: found[name][some] for name in _BY_SOURCE} | {"snr": stream.snr[some]}
+        own |= {"seconds": ledger.lengths(rows)[places], "n_snapshots": np.ones(len(places))}
+        if "n_snapshots" in ledger.results:
+            own["n_snapshots"] = ledger.read("n_snapshots", rows)[places]
+        found["evidence"][some] = _evidence(own, band, take)
     for track in tracks:
         if track.settled is not None:
             found["bearing"][track.members] = track.settled % 360
             found["bearing_mirror"][track.members] = np.nan
-    run = int(ledger.run_of[stream.rows[0]])
-    take = scape.take_of(run)
-    band = take.band_of(ledger.runs[run].facts)
-    for name, edge in zip(("low_frequency", "high_frequency"), band, strict=True):
-        found[name] = np.where(np.isnan(found[name]), edge, found[name])
-    lengths = ledger.lengths(stream.rows[block])
-    snapshots = np.ones(len(block))
-    if "n_snapshots" in ledger.results and not band[1] > band[0]:
-        snapshots = ledger.read("n_snapshots", stream.rows)[block]
-    return found | {"evidence": _evidence(found, stream.snr, lengths, snapshots, band, take)}
+    return found
 
 
-def _evidence(
-    found: Columns,
-    snr: Reals,
-    lengths: Reals,
-    snapshots: Reals,
-    band: tuple[float, float],
-    take: Take,
-) -> Reals:
+def _evidence(found: Columns, band: tuple[float, float], take: Take) -> Reals:
     """The log-likelihood ratio n·(x − ln(1 + x)) of n snapshots with a beam's SNR of x.
 
     The band's SNR understates a source that is away from the loudest noise. There the Cramér–Rao
     bound, solved for that ratio, does better; but an error bar may hold more than noise.
     """
-    ratio, n_values = len(take.positions) * 10 ** (snr / 10), snapshots
+    ratio, n_values = len(take.positions) * 10 ** (found["snr"] / 10), found["n_snapshots"]
     if band[1] > band[0]:
-        filled = (found["high_frequency"] - found["low_frequency"]).clip(1 / lengths, None)
-        ratio, n_values = ratio * (band[1] - band[0]) / filled, filled * lengths
+        filled = (found["high_frequency"] - found["low_frequency"]).clip(1 / found["seconds"])
+        ratio, n_values = ratio * (band[1] - band[0]) / filled, filled * found["seconds"]
     hertz = (found["low_frequency"] + found["high_frequency"]) / 2
     speed = np.where(
         np.isnan(found["speed"]), np.max(take.attrs.get("speed", np.nan)), found["speed"]

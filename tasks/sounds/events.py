@@ -59,17 +59,23 @@ class Bulletin:
         self.blocks = stream.found.block[self.spells.members]
         self._window = max(_SHORT_BLOCKS, int(np.nan_to_num(_SHORT_SECONDS / stream.hop)))
 
-    def events(self, advance: Callable[[float], None] = lambda share: None) -> Events:
-        """In order of their starts."""
-        whole = self._whole(np.arange(len(self.spells.track)))
-        is_kept, parts = self._is_sure.copy(), []
-        examined = np.flatnonzero(self._is_examined)
-        for done, spell in enumerate(examined.tolist()):
+    @cached_property
+    def candidates(self) -> Events:
+        """The spells that may hold events, each taken whole."""
+        return self._whole(np.flatnonzero(self._is_sure | self._is_examined))
+
+    def events(
+        self, spells: Integers, advance: Callable[[float], None] = lambda share: None
+    ) -> Events:
+        """Those of some spells, in order of their starts."""
+        is_kept, parts = self._is_sure[spells], []
+        examined = np.flatnonzero(self._is_examined[spells])
+        for done, place in enumerate(examined.tolist()):
             advance(done / len(examined))
-            if timed := self._timed(spell):
-                is_kept[spell] = False
+            if timed := self._timed(int(spells[place])):
+                is_kept[place] = False
                 parts.append(timed)
-        parts.append(whole.chosen(is_kept))
+        parts.append(self._whole(spells[is_kept]))
         joined = Events(*map(np.concatenate, zip(*parts, strict=True)))
         return joined.chosen(np.lexsort((joined.spell, joined.start)))
 
@@ -89,12 +95,10 @@ class Bulletin:
 
     def named(self, name: str) -> tuple[int, int] | None:
         """An event's range of the spells' members. No other spell's samples are read."""
-        stems = self.names(self._whole(np.arange(len(self.spells.track))))
+        stems = self.names(self.candidates)
         if (stem := name.partition("-")[0]) not in stems:
             return None
-        spell = stems.index(stem)
-        events = self._timed(spell) if self._is_examined[spell] else None
-        events = events or self._whole(np.array([spell])[self._is_sure[[spell]]])
+        events = self.events(self.candidates.spell[[stems.index(stem)]])
         ranges = zip(events.first.tolist(), events.stop.tolist(), strict=True)
         return dict(zip(self.names(events), ranges, strict=True)).get(name)
 

@@ -1,6 +1,7 @@
 """Selected results with their recordings at hand, and the courses that a beam can take in them."""
 
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 from functools import lru_cache
 
 import numpy as np
@@ -74,31 +75,47 @@ class Soundscape:
             yield stream, follow(stream, self._max_pause)[0]
 
     def course(self, rows: np.ndarray, aim: Reals, own: Integers) -> Course:
-        """Through some of the ledger's blocks."""
+        """Through some of the ledger's blocks. `own` is each one's source on the aim, or −1."""
         ledger, runs = self.ledger, self.ledger.run_of[rows]
         is_new = np.diff(runs, prepend=-1) != 0
         takes = [self.take_of(run) for run in runs[is_new].tolist()]
         seconds = np.array([ledger.start_s[rows], ledger.end_s[rows]])
-        return Course.through(takes, np.cumsum(is_new) - 1, ledger.number[rows], seconds, aim, own)
+        is_own = own[:, None] == np.arange(ledger.results.sizes["source"])
+        places = np.cumsum(is_new) - 1
+        return Course.through(takes, places, ledger.number[rows], seconds, aim, is_own)
 
-    def track_named(self, name: str) -> Track:
+    def along_named(self, name: str) -> Course:
         for _, tracks in self.streams():
             for track in tracks:
                 if track.name == name:
-                    return track
+                    return self.along(track, tracks)
         raise RequestError(
             f"{self.archive.location} has no track {name!r}; `doaflow track --summary` lists them, "
             "and needs the same filters to give the same ids"
         )
 
-    def along(self, track: Track) -> Course:
-        stream, rows, aims, own = track.stream, [], [], []
-        for piece in track.pieces():
-            rows.append(stream.rows[piece.blocks])
-            columns = directions_of(stream, piece.path, rows[-1], track.settled is not None)
-            aims.append(np.column_stack([columns[name] for name in DIRECTION]))
-            own.append(np.where(piece.detections >= 0, stream.source[piece.detections], -1))
-        return self.course(np.concatenate(rows), np.vstack(aims), np.concatenate(own))
+    def along(self, track: Track, tracks: list[Track]) -> Course:
+        """The others of its stream's `tracks` are suppressed too where they were not detected,
+        as while they cross it.
+        """
+        stream = track.stream
+        blocks, aim, own = _path_of(track)
+        course = self.course(stream.rows[blocks], aim, own)
+        counts, entries = np.zeros(len(blocks), int), []
+        for other in tracks:
+            first, last = stream.found.block[other.members[[0, -1]]]
+            if other is not track and first <= blocks[-1] and last >= blocks[0]:
+                path = _path_of(other)
+                inside = (path[0] >= blocks[0]) & (path[0] <= blocks[-1])
+                places, directions, sources = (column[inside] for column in path)
+                places = places - blocks[0]
+                course.is_known[places[sources >= 0], sources[sources >= 0]] = True
+                entries.append((places, counts[places], directions))
+                counts[places] += 1
+        tracked = np.full((len(blocks), counts.max(), 3), np.nan)
+        for places, slots, directions in entries:
+            tracked[places, slots] = directions
+        return replace(course, tracked=tracked)
 
     def towards(self, degrees: float, *, is_bearing: bool) -> Course:
         """A fixed direction. The nearest source within the main lobe counts as the one meant, and
@@ -158,6 +175,18 @@ class Soundscape:
                 "choose with --recording or --label"
             )
         return chosen
+
+
+def _path_of(track: Track) -> tuple[Integers, Reals, Integers]:
+    """Its places in the stream, with its direction in each and its source there, or −1."""
+    stream, blocks, aims, own = track.stream, [], [], []
+    for piece in track.pieces():
+        rows = stream.rows[piece.blocks]
+        columns = directions_of(stream, piece.path, rows, track.settled is not None)
+        blocks.append(piece.blocks)
+        aims.append(np.column_stack([columns[name] for name in DIRECTION]))
+        own.append(np.where(piece.detections >= 0, stream.source[piece.detections], -1))
+    return np.concatenate(blocks, dtype=int), np.vstack(aims), np.concatenate(own)
 
 
 def _carried(upwards: Reals, is_meant: np.ndarray, take: Take) -> Reals:

@@ -1,6 +1,7 @@
 """Events as a table, for the export's writers."""
 
 from collections.abc import Callable, Iterator
+from itertools import pairwise
 
 import numpy as np
 
@@ -11,7 +12,7 @@ from doaflow.storage.export.table import encodable
 from doaflow.tasks.sounds.events import Bulletin, Events
 from doaflow.tasks.sounds.soundscape import Soundscape
 
-_BATCH_ROWS = 8192
+_BATCH_DETECTIONS = 30_000
 _NAMES = ("recording", "array", "method", "analysis")
 _TEXT, _COUNT, _NUMBER, _TIME = (np.dtype(code) for code in ("O", "i8", "f8", "M8[ns]"))
 # Each column's type, units and meaning. The labels follow.
@@ -85,11 +86,13 @@ class EventTable:
         for stream, tracks in self._scape.streams():
             bulletin, size = Bulletin(self._scape, stream, tracks), len(stream.rows)
             events = bulletin.events(
-                lambda share, done=done, size=size: self._report(done + share * size, total)  # type: ignore[misc]
+                bulletin.candidates.spell,
+                lambda share, done=done, size=size: self._report(done + share * size, total),  # type: ignore[misc]
             )
             self.n_events, done = self.n_events + len(events.spell), min(done + size, total)
-            for first in range(0, len(events.spell), _BATCH_ROWS):
-                yield self.rows(bulletin, events.chosen(slice(first, first + _BATCH_ROWS)))
+            batch = np.cumsum(events.stop - events.first) // _BATCH_DETECTIONS
+            for first, stop in pairwise([*np.flatnonzero(np.diff(batch, prepend=-1)), len(batch)]):
+                yield self.rows(bulletin, events.chosen(slice(first, stop)))
 
     def rows(self, bulletin: Bulletin, events: Events) -> Columns:
         stream, ledger = bulletin.stream, bulletin.stream.ledger
@@ -146,7 +149,10 @@ def _directions(found: Columns, edges: Integers, counts: Integers) -> Columns:
 
     columns, scatters = {}, {}
     for name in ("azimuth", "bearing", "bearing_mirror", "elevation", "speed"):
-        is_turn, values = f"{name}_std" not in found or name == "azimuth", found[name]
+        is_turn, values = name not in ("elevation", "speed"), found[name]
+        if np.isnan(values).all():
+            columns[name] = scatters[name] = np.full(len(edges), np.nan)
+            continue
         stated = found["azimuth_std" if is_turn else f"{name}_std"]
         weights = 1 / np.nan_to_num(stated, nan=np.inf).clip(1e-6, 1e6) ** 2
         if is_turn:

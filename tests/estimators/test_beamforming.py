@@ -85,7 +85,7 @@ def test_the_beam_is_mvdr_as_the_textbook_writes_it():
     data += np.sqrt(noise) * gaussian(8, 40_000, seed=1)
     weights = np.linalg.solve(atoms * powers @ atoms.conj().T + noise * np.eye(8), atoms)
     expected = (weights / np.sum(atoms.conj() * weights, axis=0)).conj().T @ data
-    found = mvdr_signals(atoms[None], data[None])[0]
+    found = mvdr_signals(atoms.T[None], data.T.copy()[None])[0].T
     assert (
         np.linalg.norm(found - expected, axis=1) < 0.05 * np.linalg.norm(expected, axis=1)
     ).all()
