@@ -17,7 +17,9 @@ def add_commands(commands: shared.Commands) -> None:
     parser = shared.add_command(commands, "verify", verify)
     shared.add_archive(parser)
     parser.add_argument(
-        "--repair", action="store_true", help="mark what is damaged, for the next run to make again"
+        "--repair",
+        action="store_true",
+        help="mend records, and mark stores for the next run to remake",
     )
 
     parser = shared.add_command(commands, "clean", clean)
@@ -103,12 +105,14 @@ def verify(options: argparse.Namespace) -> int:
         verdict = upkeep.verify(
             Archive.open(options.archive), repair=options.repair, advance=advance
         )
+    for problem in verdict.mended:
+        show(f"mended: {problem}")
     for problem in verdict.problems:
         show(problem)
     checked = f"{count(verdict.n_stores, 'store')} and {count(verdict.n_records, 'record')} checked"
     if not verdict.problems:
-        show(f"{checked}: all intact")
-        return DONE
+        show(f"{checked}: all intact" + (" again" if verdict.mended else ""))
+        return SOME_FAILED if verdict.mended else DONE
     repeat = "repeat the run or reanalysis that made them"
     cure = repeat if options.repair else f"pass --repair, then {repeat}"
     show(f"{checked}: {len(verdict.problems):,} damaged. To mend them, {cure}.")

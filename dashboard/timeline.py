@@ -147,6 +147,8 @@ def _middle_share(starts: np.ndarray, ends: np.ndarray, result: Result) -> tuple
 def _end_to_end(results: Sequence[Result]) -> list[Part]:
     parts, offset = [], 0
     for result in results:
-        parts += [Part(result, s, offset + s.first, offset + s.last) for s in result.results]
-        offset += result.n_blocks
+        for segment in result.results:
+            parts.append(
+                Part(result, segment, offset, offset := offset + segment.last - segment.first)
+            )
     return parts

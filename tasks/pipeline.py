@@ -6,6 +6,7 @@ from contextlib import contextmanager
 
 from doaflow.storage.archive.upkeep import clean
 from doaflow.tasks.planning.backlog import Plan, make_plan
+from doaflow.tasks.planning.remarks import remarks
 from doaflow.tasks.request import Cluster, Reanalysis, Run
 from doaflow.tasks.retry import retrying
 from doaflow.tasks.running import forkserver
@@ -47,11 +48,18 @@ def working(plan: Plan, cluster: Cluster) -> Iterator[Iterator[Outcome]]:
 
 
 def tidy(plan: Plan) -> None:
-    """Count copies once, and clear away what killed runs left if this one has been writing."""
+    """Count copies once, say what came of it all, and clear away what killed runs left."""
+    catalogue, recogniser, warnings = plan.catalogue, plan.recogniser, plan.summary.warnings
+    if plan.jobs or (recogniser and recogniser.has_written):
+        retrying(catalogue.refresh)
     if plan.jobs:
-        retrying(plan.catalogue.refresh)
-        plan.summary.n_cleaned = retrying(lambda: clean(plan.catalogue))
-    if plan.recogniser:
-        retrying(plan.recogniser.merge_twins)
-        for recording, remark in plan.recogniser.remarks.items():
-            plan.summary.warnings.setdefault(remark, []).append(recording)
+        plan.summary.n_cleaned = retrying(lambda: clean(catalogue))
+    if not recogniser:
+        return
+    if retrying(recogniser.merge_copies):
+        retrying(catalogue.refresh)
+    for copy, original in recogniser.copies.items():
+        warnings.setdefault(f"a copy of {original}, and counted as that recording", []).append(copy)
+    listed = {found.history.key for found in recogniser.found}
+    for name, text in remarks(recogniser.site, listed, plan.before, catalogue.recordings()):
+        warnings.setdefault(text, []).append(name)

@@ -2,14 +2,16 @@
 
 import os
 from collections import defaultdict
-from dataclasses import replace
 
 from doaflow.storage.archive.commits import Archive
 from doaflow.storage.archive.history import History
 from doaflow.storage.archive.journal import Place
 from doaflow.storage.archive.records import Failure, Result
+from doaflow.storage.archive.seams import trimmed
 from doaflow.storage.archive.selection import Selection
 from doaflow.storage.archive.store import DamageError
+from doaflow.storage.archive.supersession import Archived, standing
+from doaflow.storage.archive.versions import tuning_of
 from doaflow.storage.files.errors import RequestError
 
 
@@ -17,6 +19,8 @@ class Catalogue:
     def __init__(self, archive: Archive) -> None:
         self.archive = archive
         self.histories: dict[str, History] = {}  # by their journals' keys
+        self._standing: tuple[int, list[Archived]] = 0, []
+        self._trimmed: dict[object, Result] = {}
         self.refresh()
 
     @classmethod
@@ -47,60 +51,76 @@ class Catalogue:
         """Grows with every commit."""
         return sum(history.length for history in self.histories.values())
 
-    def by_name(self) -> dict[str, History]:
-        """Of journals that have come to share a name, the one with the latest results counts."""
-        ranked = sorted(self.histories.values(), key=_rank)
-        return {history.name: history for history in ranked if history.name}
-
     def results(self, selection: Selection | None = None) -> list[Result]:
-        """The current results, by recording and method.
+        """The current results, by recording, array and method.
 
-        Those are the latest of each method for the latest version of each recording. Selecting
-        an analysis by its id reaches the earlier ones of that version too.
+        Those are the latest of each method for each recording. Selecting an analysis by its id
+        reaches the earlier ones too.
         """
         selection = selection or Selection()
-        found = []
-        for history in self.recordings():
-            results = history.analyses if selection.analyses else history.current
-            found += [_as_shown(result, history) for result in results.values()]
-        self._refuse_unknown(selection)
-        return sorted(filter(selection.takes, found), key=lambda r: (r.recording, r.method))
+        found = self._shown(every_analysis=bool(selection.analyses))
+        self.refuse_unknown(selection)
+        return sorted(filter(selection.takes, found), key=_order)
 
-    def recordings(self) -> list[History]:
-        """The recordings that have results, less any that has become part of another."""
-        histories = [history for history in self.by_name().values() if history.current]
-        histories.sort(key=_rank, reverse=True)
-        # Recordings cut from the same files, such as the tunings of one capture, share a version.
-        version_of: dict[str, str] = {}
-        kept = []
-        for history in histories:
-            version = history.latest.version
-            if {version_of.setdefault(f["name"], version) for f in history.latest.files} == {
-                version
-            }:
-                kept.append(history)
-        return kept
+    def recordings(self) -> list[Archived]:
+        """Those that have results, less what has been superseded."""
+        if self._standing[0] != (n_records := self.n_records):
+            self._standing = n_records, standing(self.histories.values())
+        return self._standing[1]
+
+    def shown(self, archived: Archived, result: Result) -> Result:
+        """One of a recording's results, as readers see it."""
+        result = archived.shown(result)
+        if archived.kept is None or not result.survey:
+            return result
+        key = archived.history.key, archived.history.length, result.committed, archived.kept
+        if key not in self._trimmed:
+            self._trimmed[key] = trimmed(self.archive, result, result.stretches(archived.kept))
+        return self._trimmed[key]
 
     def analyses(self) -> dict[str, list[Result]]:
-        """By id, oldest first: every analysis of the recordings' latest versions."""
-        results = [_as_shown(r, h) for h in self.recordings() for r in h.analyses.values()]
+        """By id, oldest first: every analysis of the recordings."""
         grouped = defaultdict(list)
-        for result in sorted(results, key=lambda result: result.committed):
+        for result in sorted(self._shown(every_analysis=True), key=lambda each: each.committed):
             grouped[result.analysis].append(result)
         return dict(grouped)
 
     def failures(self) -> list[Failure]:
-        found = [f for history in self.by_name().values() for f in history.failures.values()]
-        return sorted(found, key=lambda failure: (failure.recording, failure.method or ""))
+        """Less those of files that have since been archived in another recording."""
+        found = [(h, f) for h in self.histories.values() for f in h.failures.values()]
+        archived = {
+            (each.latest.origin, file["name"]): each
+            for each in (reversed(self.recordings()) if found else ())
+            for file in each.latest.files
+        }
 
-    def _refuse_unknown(self, selection: Selection) -> None:
+        def is_overtaken(history: History, failure: Failure) -> bool:
+            holders = [archived.get((failure.origin, file["name"])) for file in failure.files]
+            return bool(holders) and all(
+                each
+                and each.history is not history
+                and each.latest.array == failure.array
+                and tuning_of(each.name) == tuning_of(failure.recording)
+                and each.latest.committed > failure.committed
+                for each in holders
+            )
+
+        left = [failure for history, failure in found if not is_overtaken(history, failure)]
+        return sorted(left, key=lambda failure: (failure.recording, failure.method or ""))
+
+    def _shown(self, *, every_analysis: bool) -> list[Result]:
+        found = []
+        for archived in self.recordings():
+            results = archived.version.analyses if every_analysis else archived.version.current
+            found += [self.shown(archived, result) for result in results.values()]
+        return [result for result in found if result.results]
+
+    def refuse_unknown(self, selection: Selection) -> None:
         """A mistyped filter would otherwise look like an archive with nothing in it."""
-        results = [
-            result
-            for history in self.histories.values()
-            for result in (*history.analyses.values(), *history.last_of_method.values())
-        ]
-        kept = {name for history in self.histories.values() for name in history.analyses}
+        histories = self.histories.values()
+        analyses = [r for h in histories for each in h.versions for r in each.analyses.values()]
+        results = [*analyses, *(r for each in histories for r in each.last_of_method.values())]
+        kept = {result.analysis for result in analyses}
         for kind, wanted, known in (
             ("method", selection.methods, {result.method for result in results}),
             ("analysis", selection.analyses, kept),
@@ -114,14 +134,5 @@ class Catalogue:
                     )
 
 
-def _rank(history: History) -> tuple[str, str]:
-    return history.latest.committed if history.current else "", history.key
-
-
-def _as_shown(result: Result, history: History) -> Result:
-    """Every result goes by the name, files, labels and location of the recording's latest run."""
-    latest = history.latest
-    if result is latest:
-        return result
-    shown = ("recording", "files", "labels", "location", "array")
-    return replace(result, **{name: getattr(latest, name) for name in shown})
+def _order(result: Result) -> tuple[str, ...]:
+    return result.recording, result.array, result.method, result.committed

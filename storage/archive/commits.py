@@ -60,8 +60,8 @@ class Archive:
         self.objects = objects
         self.location = objects.location
         self.segments = Journal(objects, "commits/segments")
-        self.recordings = Journal(objects, "commits/recordings")
-        self.tables = Journal(objects, "commits/tables")
+        self.recordings = Journal(objects, "commits/recordings", keeps_spares=True)
+        self.tables = Journal(objects, "commits/tables", keeps_spares=True)
 
     @classmethod
     def open(cls, location: str | os.PathLike[str], *, create: bool = False) -> "Archive":

@@ -4,6 +4,7 @@ The journal is also where a writer and a cleaner meet. Each store belongs to one
 of the two must take the journal's next place, so the later of them knows what the earlier did.
 """
 
+from collections.abc import Iterator
 from copy import copy
 from dataclasses import dataclass, field, replace
 
@@ -12,6 +13,7 @@ from doaflow.storage.archive.journal import Place, Record
 from doaflow.storage.archive.records import (
     Copy,
     Damage,
+    Departure,
     Entry,
     Failure,
     Files,
@@ -23,6 +25,7 @@ from doaflow.storage.archive.records import (
     stores_in,
 )
 from doaflow.storage.archive.store import FreedError
+from doaflow.storage.archive.versions import Holding, Seen, Version, replaced_files
 
 
 @dataclass
@@ -31,32 +34,34 @@ class History:
 
     key: str
     length: int = 0
-    name: str = ""  # as last seen
-    files: Files = field(default_factory=list)  # as last seen, whatever came of them
-    latest_run: Result | None = None
-    analyses: dict[str, Result] = field(default_factory=dict)  # of the latest version, by id
-    current: dict[str, Result] = field(default_factory=dict)  # by method
+    # As last seen, whatever came of them.
+    name: str = ""
+    array: str = ""
+    origin: str = ""
+    files: Files = field(default_factory=list)
+    head: Version | None = None
+    earlier: list[Version] = field(default_factory=list)  # with files that the next one lacked
+    past: list[Holding] = field(default_factory=list)  # files as they were before some change
     failures: dict[str | None, Failure] = field(default_factory=dict)
     is_copy: bool = False
+    n_lost: int = 0  # records that were damaged beyond repair, or revise one that was
     named: set[str] = field(default_factory=set)  # the stores of any result, less the freed
     damaged: set[str] = field(default_factory=set)
     freed: set[str] = field(default_factory=set)
     last_of_method: dict[str, Result] = field(default_factory=dict)  # what revisions start from
+    _clock: str = ""  # so that a journal's own order counts, whatever its writers' clocks said
 
     @property
-    def has_results(self) -> bool:
-        return bool(self.latest_run or self.analyses)
+    def versions(self) -> list[Version]:
+        return [*self.earlier, self.head] if self.head else self.earlier
 
-    @property
-    def latest(self) -> Result:
-        """The result that says which name, version, labels and location hold."""
-        return self.latest_run or next(reversed(self.analyses.values()))
+    def version(self, name: str) -> Version | None:
+        return next((each for each in self.versions if each.latest.version == name), None)
 
-    @property
-    def results(self) -> list[Result]:
-        """Those of the latest version whose stores may serve again, the latest run's first."""
-        others = [each for each in reversed(self.analyses.values()) if each is not self.latest_run]
-        return [self.latest_run, *others] if self.latest_run else others
+    def holdings(self) -> Iterator[Holding]:
+        yield from self.past
+        if self.head:
+            yield from self.head.holdings()
 
     def is_intact(self, segments: list[Segment]) -> bool:
         return not any(each.path in self.damaged or each.path in self.freed for each in segments)
@@ -64,35 +69,29 @@ class History:
     def has_failure_for(self, method: str) -> bool:
         return None in self.failures or method in self.failures
 
-    def needed_stores(self) -> set[str]:
-        """Those of the current results, and those that a reanalysis would start from."""
-        segments = [each for result in self.current.values() for each in result.segments]
-        if self.current:
-            segments += self.latest.inputs
-        return {segment.path for segment in segments} - self.freed
-
     def add(self, record: Record) -> None:
         self.length += 1
-        self.named.update(stores_in(record))
         match entry := entry_from(record, self.last_of_method):
             case Result():
+                self.named.update(stores_in(record))
                 self._add_result(entry)
             case Failure():
                 self.failures[entry.method] = entry
                 if entry.files or not self.name:
-                    self.name, self.files = entry.recording, entry.files
-            case Sighting() if self._is_of_latest_version(entry):
+                    self._see(entry)
+            case Sighting() if self.head and self.head.latest.version == entry.version:
                 seen = {name: getattr(entry, name) for name in entry.__dataclass_fields__}
-                self.latest_run = replace(self.latest, **seen)
-                self.name, self.files = entry.recording, entry.files
-                self.failures.pop(None, None)
+                self._advance(replace(self.head.latest, **seen))
+            case Departure() if self.head and self.head.latest.version == entry.version:
+                self.head = replace(self.head, has_left=True)
             case Copy():
-                self.name, self.files, self.is_copy = entry.recording, entry.files, True
-                self.current, self.failures = {}, {}
+                self._add_copy(entry)
             case Damage():
                 self.damaged.update(entry.stores)
             case Freed():
                 self._free(set(entry.stores))
+            case None:
+                self.n_lost += record.get("kind") in (None, "revision")
 
     def caught_up(self, archive: Archive) -> "History":
         """A copy that has the records committed since."""
@@ -105,51 +104,104 @@ class History:
         """Whether committing `entry` would change nothing for a reader."""
         match entry:
             case Result():
-                current = self.current.get(entry.method)
-                if current is None or not entry.repeats(current):
+                version = self.version(entry.version) if entry.is_reanalysis else self.head
+                current = version.current.get(entry.method) if version else None
+                if not (version and current and entry.repeats(current)):
                     return False
-                shown = self.latest.recording, self.latest.labels, self.latest.location
                 return entry.is_reanalysis or (
-                    not self.has_failure_for(entry.method)
-                    and self.latest.array == entry.array
-                    and shown == (entry.recording, entry.labels, entry.location)
+                    not self.has_failure_for(entry.method) and version.latest.facts == entry.facts
                 )
             case Failure():
                 known = self.failures.get(entry.method)
                 return known is not None and replace(known, committed=entry.committed) == entry
-            case Sighting():
-                is_known = (self.name, self.files) == (entry.recording, entry.files)
-                return is_known or not self._is_of_latest_version(entry)
+            case Sighting() | Departure():
+                return not (self.head and self.head.latest.version == entry.version)
             case Copy():
-                return self.is_copy and (self.name, self.files) == (entry.recording, entry.files)
+                return self.is_copy and (self.origin, self.files) == (entry.origin, entry.files)
         return (self.freed if isinstance(entry, Freed) else self.damaged).issuperset(entry.stores)
 
-    def _is_of_latest_version(self, sighting: Sighting) -> bool:
-        return self.has_results and self.latest.version == sighting.version
+    def _see(self, entry: Result | Failure | Copy) -> None:
+        self.name, self.files = entry.recording, entry.files
+        self.array, self.origin = entry.array, entry.origin
 
     def _add_result(self, result: Result) -> None:
         self.last_of_method[result.method] = result
-        if not result.is_reanalysis:
-            if self.latest_run and self.latest_run.version != result.version:
-                self.analyses, self.current, self.failures = {}, {}, {}
-            self.latest_run, self.is_copy = result, False
-            self.failures.pop(None, None)
-        if result is self.latest_run or not self.name:
-            self.name, self.files = result.recording, result.files
+        if self.head and not result.trial and self.head.latest.version == result.version:
+            # Earlier releases gave a recording to any folder with files of its sizes and times.
+            result = replace(result, origin=self.head.latest.origin)
+        if not result.is_reanalysis or not (self.versions or self.is_copy):
+            self._advance(result)
         # A reanalysis can finish after a run has replaced the version that it started from.
-        is_stale = self.latest_run is not None and self.latest_run.version != result.version
-        if not (is_stale or self.is_copy):
-            self.analyses.pop(result.analysis, None)
-            self.analyses[result.analysis] = self.current[result.method] = result
+        if old := self.version(result.version):
+            others = {name: r for name, r in old.analyses.items() if name != result.analysis}
+            analyses = others | {result.analysis: result}
+            new = replace(old, analyses=analyses, current=old.current | {result.method: result})
+            self.head = new if old is self.head else self.head
+            self.earlier = [new if each is old else each for each in self.earlier]
             self.failures.pop(result.method, None)
+
+    def _advance(self, latest: Result) -> None:
+        """A run has found the files of `latest`."""
+        self._clock = max(self._clock, latest.committed)
+        seen: Seen = self._clock, self.key, self.length
+        known = self.version(latest.version) or Version(latest, seen)
+        self.earlier = [each for each in self.earlier if each is not known]
+        if self.head:
+            self._leave(self.head, latest, stays=self.head is known)
+        self.head = Version(latest, seen, known.analyses, known.current)
+        self.is_copy = False
+        self.failures.pop(None, None)
+        self._see(latest)
+
+    def _leave(self, head: Version, heir: Result | Copy, *, stays: bool) -> None:
+        """Keep whatever of the head its heir does not carry on."""
+        old, result = head.latest, heir if isinstance(heir, Result) else None
+        if not stays:
+            self.failures = {}
+        is_here = result is not None and (old.array, old.origin) == (heir.array, heir.origin)
+        if is_here and heir.files[: len(old.files)] == old.files:  # as when a file is added
+            return
+        staying = {(f["name"], f.get("sha256")) for f in heir.files} if is_here else set()
+        self.past += head.holdings(f for f in old.files if (f["name"], f["sha256"]) not in staying)
+        if not stays:
+            replaced = frozenset(replaced_files(old, heir.recording, heir.files, result))
+            if len(replaced) < len(old.files):
+                self.earlier.append(replace(head, replaced=replaced, has_left=True))
+
+    def _add_copy(self, entry: Copy) -> None:
+        if self.head:
+            self._leave(self.head, entry, stays=False)
+        # It has no results of these bytes any more, so it must not hide those of its original.
+        copied = {file.get("sha256") for file in entry.files}
+        self.past = [
+            each._replace(file=each.file | {"sha256": ""})
+            if each.file["sha256"] in copied
+            else each
+            for each in self.past
+        ]
+        self.head, self.failures, self.is_copy = None, {}, True
+        self._see(entry)
 
     def _free(self, stores: set[str]) -> None:
         self.freed |= stores
         self.named -= stores
-        for results in (self.analyses, self.current):
-            for name, result in list(results.items()):
-                if not stores.isdisjoint(segment.path for segment in result.segments):
-                    del results[name]
+
+        def without_freed(version: Version) -> Version:
+            current = {
+                method: result
+                for method, result in version.current.items()
+                if any(each.path not in self.freed for each in result.results)
+            }
+            analyses = {
+                name: result
+                for name, result in version.analyses.items()
+                if result is current.get(result.method)
+                or stores.isdisjoint(each.path for each in result.segments)
+            }
+            return replace(version, analyses=analyses, current=current)
+
+        self.head = self.head and without_freed(self.head)
+        self.earlier = [each for each in map(without_freed, self.earlier) if each.current]
 
 
 def commit_entry(archive: Archive, history: History, entry: Entry) -> History:

@@ -1,17 +1,22 @@
 """What an archive's journal says about a recording. Each class is one kind of commit record."""
 
 import json
-from collections.abc import Mapping
+import sys
+from collections.abc import Container, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from datetime import UTC, datetime
-from typing import Any
+from typing import Any, get_args
 
 from doaflow.storage.archive.commits import STAGES, Segment
 from doaflow.storage.archive.journal import Record
 from doaflow.storage.archive.revisions import difference, revised
+from doaflow.storage.archive.stretches import Stretches
+from doaflow.storage.archive.survey import Survey
 
-Files = list[dict[str, Any]]
-# A result with fewer segments is always recorded whole, and so survives damage to earlier records.
+# `name`, `size` and `modified`; once known, `sha256`, `header` and the `named_time` in its name.
+File = dict[str, Any]
+Files = list[File]
+# A result with fewer segments is always recorded whole.
 _FEWEST_FOR_A_REVISION = 16
 
 
@@ -37,9 +42,11 @@ class Result:
     covariances: list[Segment]
     results: list[Segment]
     headings: list[Segment] = field(default_factory=list)  # with a log, one for each of `results`
-    survey: dict[str, Any] = field(default_factory=dict)  # what opening the files showed
+    survey: Survey | None = None  # the first release kept none
     location: dict[str, float] | None = None  # the trial file's `array.location`
     array: str = ""  # the trial file's `array.name`
+    trial: str = ""  # stands for the trial file's path, which is itself not kept
+    is_partial: bool = False  # a reanalysis of what was left of a recording
     committed: str = field(default_factory=now)
 
     @property
@@ -48,8 +55,13 @@ class Result:
         return self.array or str(self.labels.get("array", ""))
 
     @property
+    def facts(self) -> tuple[object, ...]:
+        """What the latest run says for every result of the recording."""
+        return self.recording, self.origin, self.array, self.labels, self.location
+
+    @property
     def n_blocks(self) -> int:
-        return self.results[-1].last if self.results else 0
+        return sum(segment.last - segment.first for segment in self.results)
 
     @property
     def n_detections(self) -> int:
@@ -67,7 +79,7 @@ class Result:
         seen: set[str] = set()
         texts = []
         found = (text for segment in self.results for text in segment.summary.warnings)
-        for text in (*self.survey.get("notes", ()), *found):
+        for text in (*(self.survey.notes if self.survey else ()), *found):
             if new := [remark for remark in text.split("; ") if remark not in seen]:
                 seen.update(new)
                 texts.append("; ".join(new))
@@ -80,6 +92,32 @@ class Result:
     @property
     def segments(self) -> list[Segment]:
         return [*self.inputs, *self.results]
+
+    def stretches(self, numbers: Iterable[int]) -> Stretches:
+        """Where some of its files lie."""
+        assert self.survey
+        return Stretches(filter(None, map(self.survey.places.__getitem__, numbers)))
+
+    def within(self, kept: Iterable[int] | None, freed: Container[str] = ()) -> "Result":
+        """With only the stores whose blocks reach into some files, or into any if that is None."""
+        stretches = self.stretches(kept) if kept is not None and self.survey else None
+        numbers = [
+            n
+            for n, each in enumerate(self.results)
+            if each.path not in freed
+            and (not stretches or stretches.meet(self.covariances[n].summary.span))
+        ]
+        if len(numbers) == len(self.results):
+            return self
+        covariances, headings, results = (
+            [stores[n] for n in numbers] if stores else []
+            for stores in (self.covariances, self.headings, self.results)
+        )
+        needs = Stretches(each.summary.needs or (0, sys.maxsize) for each in covariances)
+        samples = [each for each in self.samples if needs.meet((each.first, each.last))]
+        return replace(
+            self, samples=samples, covariances=covariances, headings=headings, results=results
+        )
 
     def repeats(self, other: "Result") -> bool:
         """Whether committing this after `other` would change nothing for a reader."""
@@ -99,6 +137,8 @@ class Failure:
     request: str  # stands for the files, the settings and doaflow's version
     is_permanent: bool  # the same request would fail again
     files: Files = field(default_factory=list)  # none in a reanalysis
+    array: str = ""
+    origin: str = ""
     committed: str = field(default_factory=now)
 
 
@@ -123,11 +163,22 @@ class Sighting:
 
 
 @dataclass(frozen=True, slots=True)
+class Departure:
+    """Files of a version are gone, and their bytes have turned up in another recording."""
+
+    recording: str
+    version: str
+    committed: str = field(default_factory=now)
+
+
+@dataclass(frozen=True, slots=True)
 class Copy:
     """These files repeat a recording that has another journal, and have no results of their own."""
 
     recording: str
     files: Files
+    array: str = ""
+    origin: str = ""
     committed: str = field(default_factory=now)
 
 
@@ -140,10 +191,8 @@ class Freed:
     committed: str = field(default_factory=now)
 
 
-Entry = Result | Failure | Damage | Sighting | Copy | Freed
-_KINDS: dict[str, type[Entry]] = {
-    kind.__name__.lower(): kind for kind in (Result, Failure, Damage, Sighting, Copy, Freed)
-}
+Entry = Result | Failure | Damage | Sighting | Departure | Copy | Freed
+_KINDS: dict[str, type[Entry]] = {kind.__name__.lower(): kind for kind in get_args(Entry)}
 
 
 def record_of(entry: Entry, bases: Mapping[str, Result]) -> Record:
@@ -153,7 +202,7 @@ def record_of(entry: Entry, bases: Mapping[str, Result]) -> Record:
         fields = {name: getattr(entry, name) for name in entry.__dataclass_fields__}
         return _plain({"kind": type(entry).__name__.lower(), **fields})
     changes = {
-        name: difference(getattr(base, name), getattr(entry, name))
+        name: difference(_field(base, name), _field(entry, name))
         for name in base.__dataclass_fields__
         if getattr(base, name) != getattr(entry, name)
     }
@@ -176,6 +225,7 @@ def entry_from(record: Record, bases: Mapping[str, Result]) -> Entry | None:
     fields = {name: record[name] for name in kind.__dataclass_fields__ if name in record}
     if kind is Result:
         fields |= {stage: list(map(Segment.of, record.get(stage, ()))) for stage in STAGES}
+        fields["survey"] = Survey.of(record.get("survey") or {})
     return kind(**fields)
 
 
@@ -188,11 +238,18 @@ def stores_in(record: Record) -> list[str]:
 
 def _revised_result(base: Result, record: Record) -> Result:
     fields = {
-        name: revised(getattr(base, name), change, *([Segment.of] if name in STAGES else []))
+        name: revised(_field(base, name), change, *([Segment.of] if name in STAGES else []))
         for name, change in record["changes"].items()
         if name in base.__dataclass_fields__
     }
+    if "survey" in fields:
+        fields["survey"] = Survey.of(fields["survey"])
     return replace(base, **fields)
+
+
+def _field(entry: Entry, name: str) -> Any:
+    value = getattr(entry, name)
+    return value.as_record() if isinstance(value, Survey) else value
 
 
 def _plain(record: Record) -> Record:

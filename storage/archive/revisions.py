@@ -22,7 +22,8 @@ def difference(old: Any, new: Any) -> Change:
 def revised(old: Any, change: Change, item: Callable[[Any], Any] = lambda value: value) -> Any:
     """`item` converts what is put into a list. Whatever is unchanged is shared with `old`."""
     if "keys" in change:
-        return old | {key: revised(old[key], inner) for key, inner in change["keys"].items()}
+        known = old.keys() & change["keys"]  # another release may have had other fields
+        return old | {key: revised(old[key], change["keys"][key]) for key in known}
     if "items" in change:
         return [*old[: change["from"]], *map(item, change["items"]), *old[change["to"] :]]
     return change["value"]

@@ -8,6 +8,7 @@ import numpy as np
 from doaflow.storage.archive.commits import Archive, Segment
 from doaflow.storage.archive.store import Contents
 from doaflow.storage.archive.zarr_format import Column, encode_store
+from doaflow.storage.files.errors import RecordingError
 
 Reader = Callable[[int, int], np.ndarray]
 
@@ -51,7 +52,10 @@ class StoredSamples:
     def _hold_chunk_at(self, position: int) -> None:
         if position in self._held:
             return
-        segment, store = next(pair for pair in self._stores if position < pair[0].last)
+        holders = (pair for pair in self._stores if pair[0].first <= position < pair[0].last)
+        if (holder := next(holders, None)) is None:
+            raise RecordingError(f"the archive no longer has its samples from {position:,} on")
+        segment, store = holder
         array = store.arrays["samples"]
         index = (position - segment.first) // array.chunk_rows
         first = segment.first + index * array.chunk_rows

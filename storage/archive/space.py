@@ -74,13 +74,13 @@ def _store_sizes(archive: Archive) -> dict[str, int]:
 def _unneeded(catalogue: Catalogue, paths: Iterable[str], older_than: float) -> dict[str, set[str]]:
     """By the key of the journal that they belong to."""
     archive, deadline = catalogue.archive, time.time() - older_than
-    needed = {path for history in catalogue.recordings() for path in history.needed_stores()}
+    needed = {path for each in catalogue.recordings() for path in each.needed_stores()}
     owners = {
         path: key
         for key, history in catalogue.histories.items()
         for path in (*history.named, *history.freed)
     }
-    found = defaultdict(set)
+    found, unnamed = defaultdict(set), defaultdict(set)
     for path in paths:
         if path in needed or not (place := place_of(path)):
             continue
@@ -88,6 +88,11 @@ def _unneeded(catalogue: Catalogue, paths: Iterable[str], older_than: float) -> 
             found[owners[path]].add(path)
             continue
         record = archive.segments.read(place) or {}
-        if record.get("path") == path and archive.objects.last_written(path) <= deadline:
-            found[record["summary"].get("owner", _NO_OWNER)].add(path)
-    return found
+        if record.get("path") == path:
+            unnamed[record["summary"].get("owner", _NO_OWNER)].add(path)
+    # A record that is lost may have named these, and any other store of its journal besides.
+    scarred = {key for key, history in catalogue.histories.items() if history.n_lost}
+    spared = (scarred | {_NO_OWNER} if scarred else scarred) & unnamed.keys()
+    for key in unnamed.keys() - spared:
+        found[key] |= {p for p in unnamed[key] if archive.objects.last_written(p) <= deadline}
+    return {key: paths for key, paths in found.items() if paths and key not in spared}

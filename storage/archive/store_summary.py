@@ -15,6 +15,7 @@ class StoreSummary:
     start: int | None = None  # the first block's first sample
     signal: str = ""  # stands for those samples and the shape
     piece: str = ""  # stands for the segment of samples in which the blocks end
+    opening: str | None = None  # stands for that segment's first few: a hint, and never a proof
     shape: str = ""  # stands for all that they depend on but samples and positions
     geometry: str = ""
 
@@ -30,6 +31,11 @@ class StoreSummary:
     layout: str = ""  # stands for the variables and the axes that they share
     warnings: list[str] = field(default_factory=list)
     estimation: str = ""  # stands for all that the directions depend on
+
+    @property
+    def span(self) -> tuple[int, int]:
+        """The samples of the blocks themselves, as nearly as it is known."""
+        return self.needs[0] if self.start is None else self.start, self.needs[1]
 
     @classmethod
     def of(cls, record: dict[str, Any]) -> "StoreSummary":

@@ -2,17 +2,20 @@
 
 import time
 from collections import defaultdict
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from functools import partial
 
 from doaflow.storage.archive.catalogue import Catalogue
 from doaflow.storage.archive.commits import STAGES, Archive, Segment, place_after, place_of
 from doaflow.storage.archive.history import History, commit_entry
 from doaflow.storage.archive.journal import Journal, Place, Record
+from doaflow.storage.archive.mending import recovered
 from doaflow.storage.archive.objects import SCRATCH
 from doaflow.storage.archive.records import Damage
 from doaflow.storage.archive.store import DamageError, FreedError
+from doaflow.storage.archive.supersession import standing
 
 ABANDONED_AFTER_SECONDS = 3600.0
 _CHECKING_THREADS = 8
@@ -23,30 +26,36 @@ class Verdict:
     n_stores: int
     n_records: int
     problems: list[str]
+    mended: list[str]  # the problems that a repair has done away with
 
 
 def verify(
     archive: Archive, *, repair: bool = False, advance: Callable[[int, int], None] | None = None
 ) -> Verdict:
-    """Read every record and committed store. `repair` lets the next run remake what is damaged."""
-    problems: list[str] = []
-    records = [record for _, record in _readable(archive.segments, problems, repair)]
+    """Read every record and committed store.
+
+    `repair` makes damaged records again, and lets the next run remake the damaged stores.
+    """
+    reader = _RecordReader(repair)
+    records = [record for _, each in reader.journals(archive.segments) for record in each]
     segments = {record["path"]: Segment.of(record) for record in records if "path" in record}
-    records += [record for _, record in _readable(archive.tables, problems, repair)]
-    histories: dict[str, History] = {}
-    for place, record in _readable(archive.recordings, problems, repair):
-        histories.setdefault(place.key, History(place.key)).add(record)
+    records += [record for _, each in reader.journals(archive.tables) for record in each]
+    histories = {key: _played(key, each) for key, each in reader.journals(archive.recordings)}
+    needed = {path for each in standing(histories.values()) for path in each.needed_stores()}
     owners: dict[str, History] = {}
     for history in histories.values():
         owners |= dict.fromkeys(history.named, history)
-        segments |= {s.path: s for result in history.analyses.values() for s in result.segments}
+        results = (result for each in history.versions for result in each.analyses.values())
+        segments |= {each.path: each for result in results for each in result.segments}
         # A repaired store that no current result needs is forgotten.
-        for path in history.freed | (history.damaged - history.needed_stores()):
+        for path in history.freed | (history.damaged - needed):
             segments.pop(path, None)
+    problems = [*reader.problems, *_orphans(archive, histories, segments.values())]
     paths = sorted(segments)
     damaged = defaultdict(list)
     with ThreadPoolExecutor(_CHECKING_THREADS) as pool:
-        errors = pool.map(lambda path: _damage_in(archive, segments[path], owners.get(path)), paths)
+        users = [owners.get(path) if path in needed else None for path in paths]
+        errors = pool.map(partial(_damage_in, archive), map(segments.get, paths), users)
         for done, (path, error) in enumerate(zip(paths, errors, strict=True), 1):
             if advance:
                 advance(done, len(paths))
@@ -63,24 +72,74 @@ def verify(
             if key:
                 commit_entry(archive, histories[key], Damage(histories[key].name, stores))
     n_records = len(records) + sum(history.length for history in histories.values())
-    return Verdict(len(paths), n_records, problems)
+    return Verdict(len(paths), n_records, problems, reader.mended)
 
 
-def _readable(
-    journal: Journal, problems: list[str], repair: bool
-) -> Iterator[tuple[Place, Record]]:
-    """A damaged record counts as an empty one."""
-    for place in (Place(key, n) for key, end in journal.lengths().items() for n in range(end)):
+@dataclass
+class _RecordReader:
+    """Reads past damage. A record that cannot be recovered counts as an empty one."""
+
+    repair: bool
+    problems: list[str] = field(default_factory=list)
+    mended: list[str] = field(default_factory=list)
+
+    def journals(self, journal: Journal) -> Iterator[tuple[str, list[Record]]]:
+        for key, end in journal.lengths().items():
+            records = [self._read(journal, Place(key, n)) for n in range(end)]
+            yield key, self._with_those_set_aside(journal, key, records) if self.repair else records
+
+    def _read(self, journal: Journal, place: Place) -> Record:
         try:
-            record = journal.read(place)
-            if record is None:
+            if (record := journal.read(place)) is None:
                 raise DamageError(f"{journal.path(place)} is missing")
         except DamageError as error:
-            problems.append(str(error))
-            record = {}
-            if repair:
-                journal.void(place)
-        yield place, record
+            record = recovered(journal, place) or {}
+            (self.mended if self.repair and record else self.problems).append(str(error))
+            if self.repair:
+                journal.restore(place, record)
+            return record
+        try:
+            has_spare = journal.read_spare(place) is not None
+        except DamageError as error:
+            (self.mended if self.repair else self.problems).append(str(error))
+            has_spare = False
+        if self.repair and not has_spare:
+            journal.renew_spare(place, record)
+        return record
+
+    def _with_those_set_aside(
+        self, journal: Journal, key: str, records: list[Record]
+    ) -> list[Record]:
+        """By an earlier release, unless later records were written as if they had never been."""
+        whole = [each or recovered(journal, Place(key, n)) or {} for n, each in enumerate(records)]
+        if whole == records or _played(key, whole).n_lost > whole.count({}):
+            return records
+        for place in (Place(key, n) for n, each in enumerate(whole) if each != records[n]):
+            journal.restore(place, whole[place.number])
+            self.mended.append(f"{journal.path(place)} had been set aside")
+        return whole
+
+
+def _played(key: str, records: list[Record]) -> History:
+    history = History(key)
+    for record in records:
+        history.add(record)
+    return history
+
+
+def _orphans(
+    archive: Archive, histories: dict[str, History], segments: Iterable[Segment]
+) -> Iterator[str]:
+    """The stores that a lost record may have named."""
+    scarred = {key: history for key, history in histories.items() if history.n_lost}
+    present = {f"{s}/{name}" for s in STAGES if scarred for name in archive.objects.children(s)}
+    for each in segments:
+        owner = scarred.get(each.summary.owner)
+        if owner and each.path in present and each.path not in owner.named:
+            yield (
+                f"{archive.location}/{each.path} is intact, but a lost record of "
+                f"{owner.name or 'its recording'} may have named it; it stays until you delete it"
+            )
 
 
 def _damage_in(archive: Archive, segment: Segment, owner: History | None) -> DamageError | None:
@@ -88,7 +147,7 @@ def _damage_in(archive: Archive, segment: Segment, owner: History | None) -> Dam
         archive.store(segment).check(segment.checksum)
     except FreedError:
         # By a cleaner at work just now, unless the record of that has itself been lost.
-        if owner and segment.path in owner.caught_up(archive).needed_stores():
+        if owner and segment.path not in owner.caught_up(archive).freed:
             return DamageError(f"{archive.location}/{segment.path} is damaged: it has been deleted")
     except DamageError as error:
         return error

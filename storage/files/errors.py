@@ -19,8 +19,16 @@ class RecordingError(DoaflowError):
     """One recording cannot be processed, and trying again will not help until it changes."""
 
 
+class PassingError(RecordingError):
+    """This recording is tried again by the next run, since the cure does not change its files."""
+
+
 class Fault(ValueError):
     """The cause of a failure in the user's terms, still without the file's name."""
+
+
+class MissingExtra(Fault):
+    """The fault is the installation's, so the file must not be remembered as bad."""
 
 
 @contextmanager
@@ -29,6 +37,8 @@ def blaming(name: object, error: type[DoaflowError] | type[Fault]) -> Iterator[N
     try:
         yield
     except Fault as fault:
+        if isinstance(fault, MissingExtra) and error in (RecordingError, Fault):
+            error = MissingExtra if error is Fault else PassingError
         raise error(f"{name}: {fault}") from fault
 
 

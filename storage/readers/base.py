@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from doaflow.storage.files.errors import Fault
+from doaflow.storage.files.errors import Fault, MissingExtra
 from doaflow.storage.files.limits import MAX_CHANNELS, MAX_SAMPLES
 from doaflow.storage.files.source_files import SourceFile
 
@@ -136,4 +136,4 @@ def import_extra(module: str, extra: str) -> ModuleType:
     try:
         return importlib.import_module(module)
     except ImportError as error:
-        raise Fault(f"this format needs {module}: pip install 'doaflow[{extra}]'") from error
+        raise MissingExtra(f"this format needs {module}: pip install 'doaflow[{extra}]'") from error

@@ -30,8 +30,11 @@ class Headers:
     def recall(
         self, source: Input, question: str, kind: Any, read: Callable[[], Value], *given: object
     ) -> Value:
-        """`read()`, of the type `kind`, unless it is known for the same files and `given`."""
-        if known := self._known(source, question, given):
+        """`read()`, of the type `kind`, unless it is known for the same files and `given`.
+
+        None is no answer: a file that could not be read may have lacked only a library.
+        """
+        if (known := self._known(source, question, given)) and known["answer"] is not None:
             return _adapter(kind).validate_python(known["answer"])
         value = read()
         self._note(source, question, given, _adapter(kind).dump_python(value, mode="json"))

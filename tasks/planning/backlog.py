@@ -1,5 +1,6 @@
 """Compare what is asked for with what the archive holds, and list what is left to do."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -8,15 +9,12 @@ from doaflow.storage.archive.commits import Archive
 from doaflow.storage.archive.objects import ArchiveError
 from doaflow.storage.archive.records import Result
 from doaflow.storage.archive.selection import Selection
+from doaflow.storage.archive.supersession import Archived
 from doaflow.storage.files.errors import RequestError
 from doaflow.storage.recordings.discovery import find_recordings
 from doaflow.storage.trial.calibration import CalibrationTable, load_table
 from doaflow.storage.trial.trial_file import Analysis, load_trial
-from doaflow.tasks.planning.departures import close_departed
 from doaflow.tasks.planning.file_versions import (
-    describe_files,
-    known_headers,
-    origin_of,
     still_being_written,
     without_open_ends,
 )
@@ -24,6 +22,7 @@ from doaflow.tasks.planning.first_look import early_doubts
 from doaflow.tasks.planning.identity import Recogniser
 from doaflow.tasks.planning.jobs import Job, Recipe, Variant
 from doaflow.tasks.planning.stored_trial import keep_tables, recipe_for
+from doaflow.tasks.planning.trial_site import TrialSite
 from doaflow.tasks.request import Reanalysis, Run
 from doaflow.tasks.retry import retrying
 from doaflow.tasks.summary import Summary
@@ -39,6 +38,7 @@ class Plan:
     jobs: list[Job]
     summary: Summary
     recogniser: Recogniser | None = None
+    before: Sequence[Archived] = ()  # the archive's recordings as a run found them
 
 
 def make_plan(request: Run | Reanalysis) -> Plan:
@@ -72,21 +72,20 @@ def _plan_run(request: Run) -> Plan:
         catalogue = Catalogue.open(request.archive)
     except ArchiveError:  # it is created, or the error met again, once there is work for it
         catalogue = None
-    headers = known_headers(catalogue.histories.values() if catalogue else (), trial.folder)
-    recordings = retrying(lambda: find_recordings(trial, headers))
+    site = TrialSite(recipe, catalogue.histories.values() if catalogue else ())
+    recordings = retrying(lambda: find_recordings(trial, site.headers))
     if not recordings and not request.may_be_empty:
         patterns = ", ".join(trial.recordings.files)
         raise RequestError(f"{request.trial}: no file matches recordings.files ({patterns})")
     catalogue = catalogue or Catalogue(Archive.open(request.archive, create=True))
     summary = Summary(catalogue.archive.location)
     if trial.recordings.join:
-        present = [file for each in recordings for file in describe_files(each, trial.folder)]
-        if retrying(lambda: close_departed(catalogue, recipe.reduction, present)):
-            catalogue.refresh()
-        archived = {file["name"] for each in catalogue.recordings() for file in each.latest.files}
+        latest = (each.latest for each in catalogue.recordings())
+        archived = {file["name"] for each in latest if site.was_here(each) for file in each.files}
         recordings, open_ends = without_open_ends(recordings, archived, request.settle_seconds)
         summary.waiting += sorted(open_ends)
-    recogniser = Recogniser(catalogue, recipe, recordings, headers)
+    before = list(catalogue.recordings())
+    recogniser = Recogniser(catalogue, site, recordings)
     unseen = [found.source for found in recogniser.found if not found.is_known]
     waiting = retrying(lambda: still_being_written(unseen, request.settle_seconds))
     summary.waiting += sorted(waiting)
@@ -102,21 +101,22 @@ def _plan_run(request: Run) -> Plan:
             recording=found.source.name,
             history=found.history,
             version=found.version,
-            origin=origin_of(found.source),
+            origin=found.origin,
             files=found.files,
             labels=trial.labels,
-            location=trial.array.location.as_record() if trial.array.location else None,
+            location=site.location,
             reduction=recipe.reduction,
             variants=variants,
             source=found.source,
-            array=trial.array.name or "",
-            is_namesake=found.is_namesake and not request.replace,
+            array=site.array,
+            trial=site.key,
+            unproved=() if request.replace else tuple(recogniser.unproved(found)),
         )
         jobs += _unfinished(job, recipe, summary, request.retry_failed)
     if jobs:
         retrying(lambda: keep_tables(catalogue.archive, recipe))
         summary.doubts += early_doubts(trial, jobs[0].source) if jobs[0].source else ()
-    return Plan(catalogue, {recipe.reduction: recipe}, jobs, summary, recogniser)
+    return Plan(catalogue, {recipe.reduction: recipe}, jobs, summary, recogniser, before)
 
 
 def _unfinished(job: Job, recipe: Recipe | None, summary: Summary, retry_failed: bool) -> list[Job]:
@@ -131,24 +131,24 @@ def _unfinished(job: Job, recipe: Recipe | None, summary: Summary, retry_failed:
         return False
 
     def is_done(variant: Variant) -> bool:
-        result = history.current.get(variant.analysis.method)
+        if not (job.earlier and (whole := job.earlier.current.get(variant.analysis.method))):
+            return False
+        result, latest = whole.within(job.kept), job.earlier.latest
+        facts = job.recording, job.origin, job.array, job.labels, job.location
         return (
-            result is not None
-            and (result.version, result.analysis) == (job.version, variant.id)
-            and (history.latest.labels, history.latest.location) == (job.labels, job.location)
-            and history.latest.array == job.array
-            and history.is_intact(result.results + result.headings)
+            (result.version, result.analysis, latest.facts) == (job.version, variant.id, facts)
+            and job.can_use(result, result.results + result.headings + result.covariances)
             and job.basis(bool(job.source and recipe and recipe.keep_samples)) is not None
             and not (job.source and history.has_failure_for(result.method))
-            and has_the_headings(result)
+            and has_the_headings(result, latest)
         )
 
-    def has_the_headings(result: Result) -> bool:
-        if not result.headings:
+    def has_the_headings(result: Result, latest: Result) -> bool:
+        if not (result.headings and result.survey and latest.survey):
             return True
         if job.source and recipe and recipe.log:
-            return recipe.log.agrees_with(result.survey["info"]["start_ns"], result.headings)
-        return result.survey.get("log") == history.latest.survey.get("log")
+            return recipe.log.agrees_with(result.survey.start_ns, result.headings)
+        return result.survey.log == latest.survey.log
 
     undone = [variant for variant in job.variants if not is_done(variant)]
     if not undone:
@@ -165,38 +165,45 @@ def _plan_reanalysis(request: Reanalysis) -> Plan:
     )
     catalogue = Catalogue.open(request.archive)
     summary = Summary(catalogue.archive.location)
-    names = list(dict.fromkeys(result.recording for result in catalogue.results(selection)))
-    if not names:
+    catalogue.refuse_unknown(selection)
+    chosen = [
+        each
+        for each in sorted(catalogue.recordings(), key=lambda each: each.name)
+        if any(selection.takes(catalogue.shown(each, r)) for r in each.version.current.values())
+    ]
+    if not chosen:
         raise RequestError(f"{request.archive}: no archived recording matches the selection")
-    histories = {history.latest.recording: history for history in catalogue.recordings()}
-    asked: dict[str, tuple[Recipe | None, list[Variant]]] = {}
+    asked: dict[tuple[str, bool], tuple[Recipe | None, list[Variant]]] = {}
     jobs = []
-    for history in map(histories.__getitem__, names):
-        latest = history.latest
-        if latest.analysis not in asked:
-            asked[latest.analysis] = _reanalysis_of(latest, request, catalogue.archive)
-        recipe, variants = asked[latest.analysis]
+    for each in chosen:
+        latest = each.latest.within(each.kept)
+        is_damaged = not each.history.is_intact(latest.covariances) and bool(latest.samples)
+        if (key := (latest.analysis, is_damaged)) not in asked:
+            asked[key] = _reanalysis_of(latest, request, catalogue.archive, is_damaged)
+        recipe, variants = asked[key]
         if recipe and not latest.samples:
             raise RequestError(_no_samples(latest, request))
         job = Job(
             archive=catalogue.archive.location,
             recording=latest.recording,
-            history=history,
+            history=each.history,
             version=latest.version,
             origin=latest.origin,
             files=latest.files,
             labels=latest.labels,
             location=latest.location,
             array=latest.array,
+            trial=latest.trial,
             reduction=(recipe or latest).reduction,
             variants=variants,
+            kept=each.kept,
         )
         jobs += _unfinished(job, recipe, summary, retry_failed=True)
     return Plan(catalogue, {r.reduction: r for r, _ in asked.values() if r}, jobs, summary)
 
 
 def _reanalysis_of(
-    latest: Result, request: Reanalysis, archive: Archive
+    latest: Result, request: Reanalysis, archive: Archive, is_damaged: bool
 ) -> tuple[Recipe | None, list[Variant]]:
     """There is a recipe if the samples have to be reduced again."""
     analysis = Analysis.model_validate(latest.settings)
@@ -204,7 +211,7 @@ def _reanalysis_of(
     location = changes.pop("calibration", None)
     table = None if location is None else load_table(str(location))
     analyses = _analyses(analysis, request.methods, changes)
-    if analyses[0].reduce_keys() == analysis.reduce_keys():
+    if analyses[0].reduce_keys() == analysis.reduce_keys() and not is_damaged:
         return None, _variants(analyses, latest.reduction, table)
     if not latest.samples:
         raise RequestError(_no_samples(latest, request))

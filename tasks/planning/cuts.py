@@ -5,9 +5,9 @@ from bisect import bisect_right
 from collections.abc import Iterable, Iterator
 from itertools import pairwise
 
+from doaflow.storage.archive.survey import Span
 from doaflow.tasks.reduce.framing import BlockPlan
 
-Span = tuple[int, int]  # half-open
 _WORTH_A_STORE = 16  # blocks
 
 

@@ -5,54 +5,28 @@ import os
 import time
 from collections.abc import Container, Iterable, Sequence
 from dataclasses import replace
-from pathlib import Path
 
 import numpy as np
+import xxhash
 
-from doaflow.storage.archive.history import History
 from doaflow.storage.archive.journal import digest
 from doaflow.storage.archive.records import Files
+from doaflow.storage.archive.samples import Reader
+from doaflow.storage.archive.survey import Span
 from doaflow.storage.files.s3 import s3_location
 from doaflow.storage.files.source_files import S3_SCHEME, SourceFile
 from doaflow.storage.recordings.headers import Headers
-from doaflow.storage.recordings.recording import RecordingFiles
+from doaflow.storage.recordings.recording import RecordingFiles, RecordingInfo
 from doaflow.tasks.pulse import beat
 
-# A recording that has been renamed and has grown is known by so many samples at each end.
-END_SAMPLES = 64
+_OPENING_SAMPLES = 64
 _LONGEST_WATCH_SECONDS = 2.0
 _READ_BYTES = 2**23
-
-
-def describe_files(recording: RecordingFiles, folder: Path) -> Files:
-    """Names are relative to the trial's folder, so that a trial can move and keep its results."""
-    return [
-        {
-            "name": file.url
-            if file.is_remote
-            else Path(os.path.relpath(file.url, folder)).as_posix(),
-            "size": file.size,
-            "modified": file.modified,
-        }
-        for file in recording.files
-    ]
 
 
 def listed(files: Files) -> Files:
     """What a listing says of them, without what reading them has added."""
     return [{key: file[key] for key in ("name", "size", "modified")} for file in files]
-
-
-def url_of(name: str, folder: Path) -> str:
-    return name if name.startswith(S3_SCHEME) else os.path.normpath(f"{folder}/{name}")
-
-
-def known_headers(histories: Iterable[History], folder: Path) -> Headers:
-    # A copy's or a failure's journal may have older memos than the one with results.
-    ordered = sorted(histories, key=lambda history: bool(history.current))
-    files = [file for history in ordered for file in history.files]
-    sources = [SourceFile(url_of(f["name"], folder), f["size"], f["modified"]) for f in files]
-    return headers_in(sources, files)
 
 
 def headers_in(sources: Sequence[SourceFile], files: Files) -> Headers:
@@ -70,15 +44,6 @@ def with_headers(sources: Sequence[SourceFile], files: Files, headers: Headers) 
     ]
 
 
-def origin_of(recording: RecordingFiles) -> str:
-    """Tells two trials' recordings of one name apart, without keeping anybody's paths."""
-    return origin_at(recording.files[0].url)
-
-
-def origin_at(url: str) -> str:
-    return digest(url if url.startswith(S3_SCHEME) else os.path.realpath(os.path.dirname(url)))
-
-
 def exists(url: str) -> bool:
     if not url.startswith(S3_SCHEME):
         return os.path.exists(url)
@@ -90,11 +55,22 @@ def exists(url: str) -> bool:
     return True
 
 
-def mark_of(samples: np.ndarray) -> str | None:
-    """None for samples so plain that another recording could have them too."""
+def opening_of(read: Reader, span: Span) -> str | None:
+    """Stands for the first samples. None if they are so plain that any could have them."""
+    samples = read(span[0], min(span[0] + _OPENING_SAMPLES, span[1]))
     if len({row.tobytes() for row in samples}) <= len(samples) / 2:
         return None
     return hashlib.sha256(samples.tobytes()).hexdigest()[:16]
+
+
+def checksum_of(samples: np.ndarray) -> str:
+    """It only tells versions of one recording apart, which needs nothing as slow as SHA-256."""
+    whole = np.ascontiguousarray(samples)
+    return f"{whole.dtype.str} {whole.shape} {xxhash.xxh3_128_hexdigest(whole.data)}"
+
+
+def samples_key(owner: str, span: Span, info: RecordingInfo, checksum: str) -> str:
+    return digest("samples", owner, span, info.channel_ids, checksum)
 
 
 def sha256_of(file: SourceFile) -> str:

@@ -1,43 +1,31 @@
-"""Which archived recording some files are, whatever they are now called. See docs/archive.md."""
+"""Which journal some files belong in: the table "Which files are one recording" in docs/archive.md.
+
+Files take over an archived recording only by a digest of all their bytes. Sizes and first samples
+say where to look and what work may serve again. They hide nothing: that is `supersession.py`.
+"""
 
 import itertools
 import os
 from collections import defaultdict
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from dataclasses import dataclass
-from functools import cached_property
-from typing import Any
 
 from doaflow.storage.archive.catalogue import Catalogue
 from doaflow.storage.archive.history import History, commit_entry
 from doaflow.storage.archive.journal import digest
-from doaflow.storage.archive.records import Copy, Files, Result, Sighting
-from doaflow.storage.files.errors import Fault, RecordingError
-from doaflow.storage.files.source_files import SourceFile
-from doaflow.storage.recordings.headers import Headers
+from doaflow.storage.archive.records import Copy, Departure, Entry, Files, Result, Sighting
+from doaflow.storage.archive.supersession import Archived
+from doaflow.storage.archive.versions import is_same_take, silent_files, tuning_of
+from doaflow.storage.files.errors import RecordingError
 from doaflow.storage.recordings.recording import RecordingFiles, open_recording
-from doaflow.storage.trial.name_pattern import read_name
-from doaflow.tasks.planning.file_versions import (
-    END_SAMPLES,
-    describe_files,
-    exists,
-    has_changed,
-    listed,
-    mark_of,
-    origin_at,
-    origin_of,
-    sha256_of,
-    url_of,
-    with_headers,
-)
-from doaflow.tasks.planning.jobs import Recipe
+from doaflow.tasks.planning.file_versions import has_changed, listed, opening_of, sha256_of
+from doaflow.tasks.planning.trial_site import TrialSite
 from doaflow.tasks.pulse import beat
 from doaflow.tasks.retry import retrying
 
 _HASHING_THREADS = 8
-Sign = tuple[Any, ...]
 
 
 @dataclass
@@ -46,360 +34,286 @@ class Found:
 
     source: RecordingFiles
     files: Files
+    origin: str
     history: History
-    version: str
+    is_archived: bool = False  # these are the bytes of the journal's latest version
     is_copy: bool = False
-    is_namesake: bool = False
 
     @property
     def is_known(self) -> bool:
-        """Whether these very files have been seen under this name."""
-        return listed(self.history.files) == listed(self.files)
+        """Whether these very files have been seen here."""
+        return (self.history.origin, listed(self.history.files)) == self.listing
+
+    @property
+    def listing(self) -> tuple[str, Files]:
+        return self.origin, listed(self.files)
+
+    @property
+    def version(self) -> str:
+        before = self.history.head and self.history.head.latest.version
+        return before if before and self.is_archived else digest(self.listing, before)
 
 
 class Recogniser:
     def __init__(
-        self, catalogue: Catalogue, recipe: Recipe, sources: list[RecordingFiles], headers: Headers
+        self, catalogue: Catalogue, site: TrialSite, sources: list[RecordingFiles]
     ) -> None:
-        self._catalogue, self._recipe, self._headers = catalogue, recipe, headers
-        self._folder = recipe.trial.folder
-        self._listed = {source.name for source in sources}
-        self._taken: set[str] = set()
-        self._by_sign: dict[Sign, dict[Sign, list[History]]] = defaultdict(dict)
-        self.remarks: dict[str, str] = {}  # by recording
-        by_name = catalogue.by_name()
-        self.found = [self._by_name(source, by_name.get(source.name)) for source in sources]
+        self._catalogue, self.site = catalogue, site
+        self.copies: dict[str, str] = {}  # the originals of those that are newly known for copies
+        self.has_written = False
+        by_name = defaultdict(list)
+        for history in catalogue.histories.values():
+            by_name[history.name].append(history)
+        self.found = [self._by_path(source, by_name[source.name]) for source in sources]
+        self._heads = {
+            a.history.key: a for a in catalogue.recordings() if a.version is a.history.head
+        }
+        unchanged = {found.history.key for found in self.found if found.is_archived}
+        # The recordings whose files may have gone elsewhere.
+        self._loose = {
+            key: each.latest
+            for key, each in self._heads.items()
+            if key not in unchanged and site.may_own(each.latest)
+        }
 
     def recognise(self, founds: Sequence[Found]) -> None:
-        """Look further into settled recordings whose names and times do not tell what they are."""
-        doubtful = [f for f in founds if not f.source.problem and self._is_doubtful(f)]
-        with ThreadPoolExecutor(_HASHING_THREADS) as pool:
-            list(pool.map(self._checksum_suspects, doubtful))
-        rotated = self._follow_rotation(doubtful)
-        for found in (each for each in doubtful if each.source.name not in rotated):
-            if found.history.has_results and not found.history.is_copy:
-                self._compare(found)
+        """Look into the settled recordings that are not where and as they were."""
+        changed = [found for found in founds if not (found.source.problem or found.is_archived)]
+        self._sum_suspects(changed)
+        for found in changed:
+            self._compare_with_own(found)
+        self._follow_moves([found for found in changed if not found.is_archived])
+        originals = self._originals()
+        for found in (each for each in changed if not each.history.head):
+            if original := self._original_of(found, originals):
+                self._record_copy(found, original)
+        self._follow_growth([f for f in changed if not (f.history.head or f.is_copy)])
+        self._record_departures(changed)
+        for found in (each for each in founds if each.is_archived and not each.source.problem):
+            self._record_sighting(found)
+
+    def merge_copies(self) -> bool:
+        """After the work: count once the copies that were archived beside their originals."""
+        heads = {a.history.key: a for a in self._catalogue.recordings() if a.kept is None}
+        here = []
+        for found in self.found:
+            head = heads.get(found.history.key)
+            if head and (head.latest.origin, listed(head.latest.files)) == found.listing:
+                here.append(Found(found.source, head.latest.files, found.origin, head.history))
+        originals: dict[object, list[Archived]] = defaultdict(list)
+        for found in sorted(here, key=lambda each: _seniority(heads[each.history.key])):
+            if original := self._original_of(found, originals):
+                self._record_copy(found, original)
             else:
-                self._search(found)
-        for found in founds:
-            if not found.is_copy and self._is_latest(found) and not found.source.problem:
-                self._record_sighting(found)
+                for key in self._keys_as_original(head := heads[found.history.key]):
+                    originals[key].append(head)
+        return any(found.is_copy for found in here)
 
-    def merge_twins(self) -> None:
-        """Hide the copies that were archived beside their originals, as in a first run."""
-        alike = defaultdict(list)
-        for history in self._catalogue.recordings():
-            alike[_bytes_of(history.name, history.latest.files)].append(history)
-        for group in (group for group in alike.values() if len(group) > 1):
-            group.sort(key=lambda h: (h.name not in self._listed, len(h.name), h.name))
-            kept: dict[Sign, History] = {}
-            for history in group:
-                # Files that were archived side by side and then deleted were not moved.
-                signs = [] if _is_blank(history.latest) else self._signs_of(history)
-                if twin := next((kept[s] for s in signs if s in kept and s[0] != "time"), None):
-                    self._record_copy(history, history.name, history.files, twin)
-                elif self._is_as_archived(history):
-                    for sign in self._signs(history.latest.files).values():
-                        kept.setdefault(sign, history)
-        if self._recipe.trial.recordings.join:
-            self._merge_absorbed()
+    def unproved(self, found: Found) -> list[int]:
+        """By number, the files of a namesake from another folder that these would replace."""
+        head = self._heads.get(found.history.key)
+        if not head or found.is_archived or head.latest.origin == found.origin:
+            return []
+        own = {file["name"]: file.get("sha256") for file in found.files}
+        silent = set() if self.site.is_like(head.latest) else silent_files(head.latest)
+        return [
+            number
+            for number, file in enumerate(head.latest.files)
+            if file["name"] in own and (own[file["name"]] != file["sha256"] or number in silent)
+        ]
 
-    def _merge_absorbed(self) -> None:
-        """Hide a recording whose files have all been moved in among those of another."""
-        histories = self._catalogue.recordings()
-        holders = {
-            (file["sha256"], file["modified"]): history
-            for history in filter(self._is_as_archived, histories)
-            for file in history.latest.files
-        }
-        for history in histories:
-            found = [holders.get((f["sha256"], f["modified"])) for f in history.latest.files]
-            is_inside = history.name not in self._listed and all(found) and found[0]
-            if is_inside and not _is_blank(history.latest) and self._is_gone(history):
-                self._record_copy(history, history.name, history.files, is_inside)
+    def _by_path(self, source: RecordingFiles, namesakes: list[History]) -> Found:
+        site, origin = self.site, self.site.origin_of(source)
 
-    def _follow_rotation(self, doubtful: list[Found]) -> set[str]:
-        """Find recordings whose names have passed to others, and return their new names."""
-        by_stamps = {
-            _stamps(found.history.latest.files): found.history
-            for found in self.found  # the newcomer to a name may still be being written
-            if found.history.current
-            and not self._is_latest(found)
-            and not _is_blank(found.history.latest)
-        }
-        rotated = set()
-        for found in doubtful:
-            history = by_stamps.get(_stamps(found.files))
-            if history is None or history is found.history or history.key in self._taken:
-                continue
-            self._checksum(found, lambda _: True)
-            if _bytes_of(found.source.name, found.files) == _bytes_of(
-                history.name, history.latest.files
-            ):
-                self._take_moved(found, history)
-                rotated.add(found.source.name)
-        for found in doubtful:
-            if found.history.key in self._taken and found.source.name not in rotated:
-                found.history = self._new_history(found.source.name)
-        return rotated
+        def is_here(history: History) -> bool:
+            return (history.head.latest if history.head else history).origin == origin
 
-    def _by_name(self, source: RecordingFiles, history: History | None) -> Found:
-        history = history or self._new_history(source.name)
-        files = with_headers(source.files, describe_files(source, self._folder), self._headers)
-        _copy_checksums(history.files, files)
-        found = Found(source, files, history, digest(listed(files)))
-        if history.has_results and not history.is_copy:
-            _copy_checksums(history.latest.files, files)
-            if listed(history.latest.files) == listed(files):
-                found.version = history.latest.version
+        own = [
+            each
+            for each in namesakes
+            if each.array == site.array
+            or (each.head and is_here(each) and site.may_own(each.head.latest))
+        ]
+        history = max(
+            own,
+            key=lambda h: (h.array == site.array, is_here(h), h.head.seen if h.head else ()),
+            default=None,
+        )
+        found = Found(source, site.describe(source), origin, history or self._new_history(source))
+        if head := found.history.head:
+            found.is_archived = (head.latest.origin, listed(head.latest.files)) == found.listing
         return found
 
-    def _new_history(self, name: str) -> History:
+    def _new_history(self, source: RecordingFiles) -> History:
         """A journal's key is its first name's, unless a renamed recording still has that one."""
-        keys = (digest(name, n) if n else digest(name) for n in itertools.count())
+        name = [source.name, self.site.array] if self.site.array else [source.name]
+        keys = (digest(*name, n) if n else digest(*name) for n in itertools.count())
         histories = (self._catalogue.histories.get(key) or History(key) for key in keys)
         return next(history for history in histories if not history.name)
 
-    def _is_doubtful(self, found: Found) -> bool:
-        history = found.history
-        if history.is_copy:
-            return True
-        if history.has_results:
-            return not self._is_latest(found)
-        return not found.is_known
-
-    def _is_latest(self, found: Found) -> bool:
-        history = found.history
-        return (
-            history.has_results and not history.is_copy and history.latest.version == found.version
-        )
-
-    def _checksum_suspects(self, found: Found) -> None:
+    def _sum_suspects(self, changed: list[Found]) -> None:
         """Read the files that, by their sizes, may be archived ones. The workers read the rest."""
-        listing = {tuple(file.values()) for file in listed(found.files)}
-        own = found.history.latest.files if found.history.has_results else []
-        sizes = {file["size"] for file in listed(own) if tuple(file.values()) not in listing}
-        is_new = not own or found.history.is_copy
+        here = {(f.origin, *file.values()) for f in changed for file in listed(f.files)}
+        missing = {
+            key: [file for file in listed(old.files) if (old.origin, *file.values()) not in here]
+            for key, old in self._loose.items()
+        }
+        sizes = {file["size"] for files in missing.values() for file in files}
+        heads = self._heads.values() if changed else ()
+        marks = {mark for each in heads for file in each.latest.files for mark in _marks(file)}
 
-        def is_suspect(file: SourceFile) -> bool:
-            marks = {file.size, (file.size, file.basename)}
-            return file.size in sizes or (is_new and not self._suspects.isdisjoint(marks))
+        def sum_files(found: Found) -> None:
+            own = {file["size"] for file in missing.get(found.history.key, ())}
+            likely = own if found.history.head else sizes
+            wanted = [
+                (source, file)
+                for source, file in zip(found.source.files, found.files, strict=True)
+                if "sha256" not in file and (file["size"] in likely or marks & _marks(file))
+            ]
+            with suppress(OSError):  # it is met again by the worker, which retries and reports it
+                checksums = [sha256_of(source) for source, _ in wanted]
+                if wanted and not has_changed(found.source):
+                    for (_, file), checksum in zip(wanted, checksums, strict=True):
+                        file["sha256"] = checksum
 
-        self._checksum(found, is_suspect)
+        with ThreadPoolExecutor(_HASHING_THREADS) as pool:
+            list(pool.map(sum_files, changed))
 
-    def _checksum(self, found: Found, is_wanted: Callable[[SourceFile], bool]) -> None:
-        pairs = zip(found.source.files, found.files, strict=True)
-        wanted = [(file, own) for file, own in pairs if "sha256" not in own and is_wanted(file)]
-        # An error is met again by the worker, which retries it and reports it.
-        with suppress(OSError):
-            checksums = [sha256_of(file) for file, _ in wanted]
-            if wanted and not has_changed(found.source):
-                for (_, described), checksum in zip(wanted, checksums, strict=True):
-                    described["sha256"] = checksum
-
-    def _compare(self, found: Found) -> None:
-        """With the recording that has its name."""
-        latest = found.history.latest
-        is_equal = _bytes_of("", found.files) == _bytes_of("", latest.files)
-        if is_equal and self._naming(found.files) == self._naming(latest.files):
-            found.version = latest.version
-        elif latest.origin != origin_of(found.source):
-            found.is_namesake = not (
-                _holds(found.files, latest) or self._continued(found, [latest])
+    def _compare_with_own(self, found: Found) -> None:
+        if not (head := found.history.head):
+            return
+        old = head.latest
+        if _bytes_of(found.source.name, found.files) == _bytes_of(old.recording, old.files):
+            found.is_archived = self.site.is_named_alike(found.files, old.files) and not (
+                self.unproved(found)
             )
-        elif self._recipe.trial.recordings.join and (
-            lost := _count_lost(latest.files, found.files)
-        ):
-            self.remarks[found.source.name] = (
-                f"{lost} of its files can no longer be found, and their results are superseded"
-            )
+        if found.is_archived or found.files[0].get("sha256") == old.files[0]["sha256"]:
+            self._loose.pop(found.history.key, None)
 
-    def _search(self, found: Found) -> None:
-        """Among the recordings of other names."""
-        name, signs = found.source.name, self._signs(found.files)
-        twins = self._twins(_bytes_of(name, found.files))
-        matches = [h for sign in signs.values() for h in twins.get(sign, ())]
-        if moved := next((h for h in matches if self._is_unclaimed(h)), None):
-            self._take_moved(found, moved)
-        elif original := next((h for h in matches if self._is_unchanged(h)), None):
-            found.is_copy = True
-            self._record_copy(found.history, name, found.files, original)
-        elif not found.is_known and self._absent:
-            absent = {id(history.latest): history for history in self._absent}
-            grown = self._continued(found, [history.latest for history in self._absent])
-            if (
-                grown
-                and self._is_unclaimed(history := absent[id(grown)])
-                and self._is_gone(history)
-            ):
-                self._take(found, history)
-
-    def _take(self, found: Found, history: History) -> None:
-        self._taken.add(history.key)
-        found.history = history
-
-    def _take_moved(self, found: Found, history: History) -> None:
-        """It is another version if its new name gives other times or sensors."""
-        self._take(found, history)
-        if self._naming(found.files) == self._naming(history.latest.files):
-            found.version = history.latest.version
-
-    def _is_unclaimed(self, history: History) -> bool:
-        return history.name not in self._listed and history.key not in self._taken
-
-    def _is_unchanged(self, history: History) -> bool:
-        """Whether a recording in the listing still has the bytes that were archived."""
-        found = self._found_by_name.get(history.name)
-        return found is not None and self._is_latest(found)
-
-    def _is_as_archived(self, history: History) -> bool:
-        found = self._found_by_name.get(history.name)
-        return found is not None and listed(found.files) == listed(history.latest.files)
-
-    def _continued(self, found: Found, candidates: list[Result]) -> Result | None:
-        """The candidate that these files begin with, going by its first and last samples."""
-        with suppress(RecordingError, OSError):  # for the worker to report
-            recording = open_recording(found.source, self._recipe.trial, verify=False)
-            info = recording.info
-            opening = mark_of(recording.read(0, min(END_SAMPLES, info.n_samples)))
-            for old in candidates:
-                if not opening or old.survey.get("ends", [None])[0] != opening:
+    def _follow_moves(self, changed: list[Found]) -> None:
+        by_bytes = defaultdict(list)
+        for key, each in self._loose.items():
+            by_bytes[_bytes_of(each.recording, each.files)].append(key)
+        listing, taken = {found.source.name for found in self.found}, {}
+        for found in changed:
+            for key in by_bytes.get(_bytes_of(found.source.name, found.files), ()):
+                old = self._loose.get(key)
+                if not old or key == found.history.key or not _is_same(old, found.files):
                     continue
-                cuts = old.survey["cuts"]
-                if cuts[-1] < info.n_samples and old.survey["info"]["start_ns"] == info.start_ns:
-                    ending = recording.read(max(cuts[-2], cuts[-1] - END_SAMPLES), cuts[-1])
-                    if (mark := mark_of(ending)) and mark == old.survey["ends"][1]:
-                        return old
-        return None
+                if self.site.has_lost(old, old.files[0], is_listed=old.recording in listing):
+                    self._take(found, key)
+                    found.is_archived = self.site.is_named_alike(found.files, old.files)
+                    taken[key] = found
+                    break
+        for found in self.found:  # a name may have passed to a new recording
+            if taken.get(found.history.key, found) is not found:
+                found.history = self._new_history(found.source)
+
+    def _follow_growth(self, new: list[Found]) -> None:
+        """Put a recording that begins as an absent one did in its journal, to share its stores."""
+        in_use = {found.history.key for found in self.found}
+        by_start: dict[object, str] = {
+            (survey.opening, survey.start_ns): key
+            for key, each in self._loose.items()
+            if key not in in_use and (survey := each.survey) and survey.opening
+        }
+        for found in new if by_start else ():
+            with suppress(RecordingError, OSError):  # for the worker to report
+                recording = open_recording(found.source, self.site.trial, verify=False)
+                info = recording.info
+                start = opening_of(recording.read, (0, info.n_samples)), info.start_ns
+                old = self._loose.get(key := by_start.get(start, ""))
+                if old and self.site.has_lost(old, old.files[0]) and not _shares_names(old, found):
+                    self._take(found, key)
+
+    def _take(self, found: Found, key: str) -> None:
+        found.history = self._heads[key].history
+        del self._loose[key]
+
+    def _originals(self) -> dict[object, list[Archived]]:
+        originals = defaultdict(list)
+        heads = (self._heads.get(found.history.key) for found in self.found if found.is_archived)
+        for head in (each for each in heads if each and each.kept is None):
+            for key in self._keys_as_original(head):
+                originals[key].append(head)
+        return originals
+
+    def _keys_as_original(self, head: Archived) -> Iterator[object]:
+        """A copy has its bytes, and its base names unless it says by itself when it was made."""
+        old = head.latest
+        if len(silent_files(old)) < len(old.files):
+            keys = self._keys_as_copy(old.recording, old.files)
+            is_timed = old.period and self.site.trial.recordings.start_time is None
+            yield from keys if is_timed else keys[:1]
+
+    def _keys_as_copy(self, name: str, files: Files) -> list[object]:
+        content = _bytes_of(name, files), self.site.naming(files)
+        return [(content, *(os.path.basename(file["name"]) for file in files)), content]
+
+    def _original_of(
+        self, found: Found, originals: dict[object, list[Archived]]
+    ) -> Archived | None:
+        keys = self._keys_as_copy(found.source.name, found.files)
+        return next((each for key in keys for each in originals.get(key, ())), None)
+
+    def _record_copy(self, found: Found, original: Archived) -> None:
+        entry = Copy(found.source.name, found.files, self.site.array, found.origin)
+        if not found.history.already_has(entry):
+            self._commit(found.history, entry)
+            self.copies[found.source.name] = original.name
+        found.is_copy = True
+
+    def _record_departures(self, changed: list[Found]) -> None:
+        """So that the recordings which their files have joined can take over from them."""
+        in_use = {found.history.key for found in self.found}
+        names = {file["name"] for found in self.found for file in found.files}
+        arrived = {file.get("sha256") for found in changed for file in found.files}
+        for key, old in self._loose.items():
+            head = self._heads[key]
+            moved = (f for f in old.files if f["sha256"] in arrived and f["name"] not in names)
+            is_news = key not in in_use and not head.version.has_left
+            if is_news and any(self.site.has_lost(old, file) for file in moved):
+                self._commit(head.history, Departure(old.recording, old.version))
 
     def _record_sighting(self, found: Found) -> None:
-        history = found.history
-        if (history.name, history.files) != (found.source.name, found.files):
-            entry = Sighting(found.source.name, found.version, origin_of(found.source), found.files)
+        """Also of a recording that is back after another had taken over from it."""
+        history, shown = found.history, self._heads.get(found.history.key)
+        assert history.head
+        is_whole = shown and shown.is_whole and not shown.version.has_left
+        seen = history.name, history.origin, history.files
+        if is_whole and seen == (found.source.name, found.origin, found.files):
+            return
+        # With stores freed it could hide others' results and show none, so it is made again first.
+        current = history.head.current.values()
+        if current and history.freed.isdisjoint(s.path for each in current for s in each.results):
+            entry = Sighting(found.source.name, found.version, found.origin, found.files)
             found.history = self._commit(history, entry)
 
-    def _record_copy(self, history: History, name: str, files: Files, original: History) -> None:
-        if not (history.is_copy and history.files == files):
-            self._commit(history, Copy(name, files))
-            if name in self._listed:
-                self.remarks[name] = f"a copy of {original.name}, and counted as that recording"
-
-    def _commit(self, history: History, entry: Sighting | Copy) -> History:
+    def _commit(self, history: History, entry: Entry) -> History:
         beat()
+        self.has_written = True
         return retrying(lambda: commit_entry(self._catalogue.archive, history, entry))
 
-    def _signs(self, files: Files) -> dict[str, Sign]:
-        """What equal bytes must have in common besides, to be one recording. Strongest first."""
-        naming, times = self._naming(files), tuple(file["modified"] for file in files)
-        names = tuple(os.path.basename(file["name"]) for file in files)
-        signs = {
-            "untouched": (naming, times),
-            "name": (naming, names),
-            "modified": (times,),
-            "time": (naming,),
-            "stated time": (naming,),
-        }
-        return {kind: (kind, *sign) for kind, sign in signs.items()}
 
-    def _signs_of(self, history: History) -> list[Sign]:
-        """Those by which an archived recording is known again."""
-        latest, keys = history.latest, self._recipe.trial.recordings
-        if history.name in self._listed:
-            has_own_time = latest.period is not None and keys.start_time is None
-            kinds = [] if _is_blank(latest) else ["name", *["stated time"] * has_own_time]
-        elif not self._is_gone(history):
-            kinds = []
-        elif _is_blank(latest):
-            kinds = ["untouched", "name"]
-        else:
-            kinds = ["untouched", "name", "modified", *["time"] * self._was_here(latest)]
-        signs = self._signs(latest.files)
-        return [signs[kind] for kind in kinds]
-
-    def _naming(self, files: Files) -> Sign:
-        """The sensors and times that the files' names give."""
-        pattern, found = self._recipe.trial.recordings.name_pattern, []
-        for file in files if pattern else ():
-            with suppress(Fault):  # such as the members of a Zarr folder
-                fields = read_name(file["name"], pattern)
-                found.append((fields.sensor, fields.start_ns))
-        return tuple(found)
-
-    def _was_here(self, result: Result) -> bool:
-        return result.origin == origin_at(url_of(result.files[0]["name"], self._folder))
-
-    def _is_gone(self, history: History) -> bool:
-        """False too for the recordings of another trial that shares the archive."""
-        latest, recipe = history.latest, self._recipe
-        is_alike = (latest.reduction, latest.labels) == (recipe.reduction, recipe.trial.labels)
-        first = latest.files[0]["name"]
-        return (is_alike or self._was_here(latest)) and not exists(url_of(first, self._folder))
-
-    def _twins(self, content: Sign) -> dict[Sign, list[History]]:
-        if content not in self._by_sign:
-            by_sign = self._by_sign[content]
-            for history in self._by_bytes.get(content, ()):
-                for sign in self._signs_of(history):
-                    by_sign.setdefault(sign, []).append(history)
-        return self._by_sign[content]
-
-    @cached_property
-    def _archived(self) -> list[History]:
-        return self._catalogue.recordings()
-
-    @cached_property
-    def _absent(self) -> list[History]:
-        return [history for history in self._archived if history.name not in self._listed]
-
-    @cached_property
-    def _found_by_name(self) -> dict[str, Found]:
-        return {found.source.name: found for found in self.found}
-
-    @cached_property
-    def _by_bytes(self) -> dict[Sign, list[History]]:
-        found = defaultdict(list)
-        for history in self._archived:
-            found[_bytes_of(history.name, history.latest.files)].append(history)
-        return found
-
-    @cached_property
-    def _suspects(self) -> set[object]:
-        """The sizes of absent recordings' files, and the sizes and names of the others'."""
-
-        def marks(history: History) -> Iterator[object]:
-            for file in history.latest.files:
-                is_listed = history.name in self._listed
-                yield (file["size"], os.path.basename(file["name"])) if is_listed else file["size"]
-
-        return {mark for history in self._archived for mark in marks(history)}
+def _bytes_of(name: str, files: Files) -> tuple[object, ...]:
+    return tuning_of(name), *(file.get("sha256") for file in files)
 
 
-def _bytes_of(name: str, files: Files) -> Sign:
-    """The recordings that are cut from one capture differ in the tuning that ends their names."""
-    tuning = name.rpartition("@")[2] if "@" in name.rpartition(".sigmf")[2] else ""
-    return (tuning if ".sigmf" in name else "", *(file.get("sha256") for file in files))
+def _is_same(old: Result, files: Files) -> bool:
+    is_silent = len(silent_files(old)) == len(old.files)
+    pairs = zip(old.files, files, strict=True)
+    return all(is_same_take(*pair, is_silent=is_silent) for pair in pairs)
 
 
-def _stamps(files: Files) -> Sign:
-    return tuple((file["size"], file["modified"]) for file in files)
+def _shares_names(old: Result, found: Found) -> bool:
+    """With a recording from another folder, whose files it would then replace without proof."""
+    names = {file["name"] for file in found.files}
+    return old.origin != found.origin and any(file["name"] in names for file in old.files)
 
 
-def _is_blank(result: Result) -> bool:
-    """Whether another recording could have the same bytes by chance."""
-    return not result.n_detections and not any(result.survey.get("ends", ()))
+def _marks(file: dict[str, object]) -> set[object]:
+    return {(file["size"], os.path.basename(str(file["name"]))), (file["size"], file["modified"])}
 
 
-def _holds(files: Files, result: Result) -> bool:
-    return {file["sha256"] for file in result.files} <= {file.get("sha256") for file in files}
-
-
-def _count_lost(before: Files, now: Files) -> int:
-    known = {file.get(key) for file in now for key in ("name", "sha256")}
-    return sum(known.isdisjoint((file["name"], file["sha256"])) for file in before)
-
-
-def _copy_checksums(known: Files, files: Files) -> None:
-    by_listing = {(f["name"], f["size"], f["modified"]): f.get("sha256") for f in known}
-    for file in files:
-        if checksum := by_listing.get((file["name"], file["size"], file["modified"])):
-            file["sha256"] = checksum
+def _seniority(head: Archived) -> tuple[object, ...]:
+    return -len(head.version.current), len(head.name), head.name

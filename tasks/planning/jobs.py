@@ -7,9 +7,12 @@ from functools import cache
 from typing import Any
 
 from doaflow.estimators.methods import METHODS
+from doaflow.storage.archive.commits import Segment
 from doaflow.storage.archive.history import History
 from doaflow.storage.archive.journal import digest
 from doaflow.storage.archive.records import Failure, Files, Result
+from doaflow.storage.archive.versions import Version
+from doaflow.storage.files.errors import RecordingError
 from doaflow.storage.recordings.recording import RecordingFiles, hints_for
 from doaflow.storage.trial.calibration import CalibrationTable
 from doaflow.storage.trial.heading import HeadingLog
@@ -123,25 +126,42 @@ class Job:
     source: RecordingFiles | None = None  # None in a reanalysis
     location: dict[str, float] | None = None
     array: str = ""
-    is_namesake: bool = False  # the archive has another recording of this name
+    trial: str = ""
+    unproved: tuple[int, ...] = ()  # a namesake's files, which these may replace only by continuing
+    kept: frozenset[int] | None = None  # in a reanalysis, the files whose results stand, unless all
     may_repeat: bool = True  # after a setback that may not be its own fault
+
+    @property
+    def earlier(self) -> Version | None:
+        """The archived version that it starts from."""
+        return self.history.head if self.source else self.history.version(self.version)
+
+    @property
+    def latest(self) -> Result:
+        """What stands of that version's latest run. A reanalysis always has one."""
+        if self.earlier is None:
+            raise RecordingError("a run has replaced the version that was to be analysed")
+        return self.earlier.latest.within(self.kept)
 
     @property
     def weight(self) -> int:
         """Roughly how long it takes, in bytes to read."""
-        is_growth = self.history.has_results and self.history.latest.version != self.version
+        is_growth = self.earlier and self.earlier.latest.version != self.version
         files = [file for file in self.files if not (is_growth and "sha256" in file)]
         return 100_000 + sum(file["size"] for file in files)
 
     def basis(self, with_samples: bool) -> Result | None:
         """The latest result of this version whose covariances can be used again as they are."""
-        history = self.history
-        for result in history.results:
+        for whole in self.earlier.results if self.earlier else ():
+            result = whole.within(self.kept)
             needed = result.covariances + (result.samples if with_samples else [])
             is_same = (result.version, result.reduction) == (self.version, self.reduction)
-            if is_same and history.is_intact(needed):
+            if is_same and self.can_use(result, needed):
                 return result
         return None
+
+    def can_use(self, result: Result, stores: list[Segment]) -> bool:
+        return self.history.is_intact(stores) and not (result.is_partial and self.kept is None)
 
     def request(self, variant: Variant | None) -> str:
         """Stands for everything whose change could turn a failure into a success."""
@@ -150,8 +170,10 @@ class Job:
 
     def failure(self, variant: Variant | None, reason: str, *, is_permanent: bool) -> Failure:
         method = variant.analysis.method if variant else None
-        files = self.files if self.source else []
-        return Failure(self.recording, method, reason, self.request(variant), is_permanent, files)
+        # A refused namesake leaves the journal's files as they are.
+        files = self.files if self.source and not self.unproved else []
+        facts = self.request(variant), is_permanent, files, self.array, self.origin
+        return Failure(self.recording, method, reason, *facts)
 
 
 def _without(settings: Settings, *keys: str) -> Settings:

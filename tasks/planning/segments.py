@@ -1,5 +1,6 @@
 """A job once its recording has been opened, cut into segments that are done and kept apart."""
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import pairwise, takewhile
@@ -11,12 +12,15 @@ from doaflow.storage.archive.commits import Archive, Segment
 from doaflow.storage.archive.journal import digest
 from doaflow.storage.archive.records import Files, Result
 from doaflow.storage.archive.samples import Reader, StoredSamples
-from doaflow.storage.files.errors import RecordingError
+from doaflow.storage.archive.stretches import Stretches
+from doaflow.storage.archive.survey import Extent, Span, Survey
+from doaflow.storage.archive.versions import continued_files, sample_digests
+from doaflow.storage.files.errors import PassingError, RecordingError
 from doaflow.storage.recordings.headers import Headers
 from doaflow.storage.recordings.recording import Recording, RecordingInfo, open_recording
-from doaflow.tasks.planning.cuts import Span, blocks_ending_in, cut_blocks, cut_samples
-from doaflow.tasks.planning.earlier_work import EarlierWork, Place, earlier_cuts
-from doaflow.tasks.planning.file_versions import headers_in, with_headers
+from doaflow.tasks.planning.cuts import blocks_ending_in, cut_blocks, cut_samples
+from doaflow.tasks.planning.earlier_work import EarlierWork, earlier_cuts
+from doaflow.tasks.planning.file_versions import checksum_of, headers_in, samples_key, with_headers
 from doaflow.tasks.planning.jobs import Job, Recipe, Variant
 from doaflow.tasks.planning.log_windows import LogWindows, stored_log
 from doaflow.tasks.planning.shapes import Shapes
@@ -33,7 +37,8 @@ class Part:
     """Blocks that share a store of covariances, and one of each analysis."""
 
     blocks: Span
-    needs: Span = (0, 0)  # the samples behind them
+    needs: Span = (0, 0)  # the samples behind them, with any lead-in
+    start: int = 0  # the first block's first sample
     shape: str = ""  # stands for all that their covariances depend on but samples and positions
     covariances: Segment | None = None
     doubtful: Segment | None = None  # made with other positions, which may not have mattered
@@ -56,48 +61,55 @@ class Piece:
 class Work:
     """Whatever store is None here has yet to be made.
 
-    `survey` is kept with the result. It is empty for covariances that were stored without one,
+    `survey` is kept with the result. It is None for covariances that were stored without one,
     whose own times, headings and positions then hold.
     """
 
     job: Job
     recipe: Recipe | None
     files: Files
-    survey: dict[str, Any] = field(default_factory=dict)
+    survey: Survey | None = None
     pieces: list[Piece] = field(default_factory=list)
     parts: list[Part] = field(default_factory=list)
 
     @classmethod
     def of(cls, job: Job, recipe: Recipe | None) -> "Work":
-        if job.is_namesake:
-            raise NamesakeError(
-                "the archive holds a different recording of this name from another folder; use "
-                "another archive, or pass --replace to supersede it"
-            )
         work = cls(job, recipe, job.files)
+        if job.unproved and not work._continues(job.latest, job.unproved):
+            raise PassingError(
+                "the archive holds a different recording of this name from another folder; give "
+                "each trial its own array.name, or pass --replace to supersede it"
+            )
         keeps_samples = bool(job.source and recipe and recipe.keep_samples)
-        if basis := job.basis(keeps_samples) or (None if recipe else job.history.latest):
+        if basis := job.basis(keeps_samples) or (None if recipe else job.latest):
             work._start_from(basis)
         elif job.source:
             work._cut_files()
         else:
-            work._cut_stored_samples(job.history.latest)
+            work._cut_stored_samples(job.latest)
         if work.recipe and work.recipe.log and work.survey:
             work._find_headings(work.recipe.log)
         return work
 
+    @property
+    def surveyed(self) -> Survey:
+        """For the stages that handle samples, which always have one."""
+        assert self.survey
+        return self.survey
+
     @cached_property
     def info(self) -> RecordingInfo:
-        return RecordingInfo.model_validate(self.survey["info"])
+        return RecordingInfo.model_validate(self.surveyed.info)
 
     @cached_property
     def geometry(self) -> str:
-        return digest(*map(self.survey.get("info", {}).get, ("positions", "centre")))
+        info = self.survey.info if self.survey else {}
+        return digest(info.get("positions"), info.get("centre"))
 
     def reader(self) -> Reader:
         if self.job.source:
             return lambda start, stop: self._recording.read(start, stop)
-        return StoredSamples(Archive.open(self.job.archive), self.job.history.latest.samples).read
+        return StoredSamples(Archive.open(self.job.archive), self.job.latest.samples).read
 
     def lead_reader(self, number: int, earliest: int) -> Reader:
         """For the samples from `earliest` up to a piece: the archive's, if it has them."""
@@ -124,8 +136,9 @@ class Work:
     def result_keys(self, variant: Variant, part: Part, covariances: Segment) -> tuple[str, str]:
         """What the directions depend on, and what their store does: times and headings besides."""
         signal = covariances.summary.signal or covariances.key
-        stamps = self.survey.get("info", {}).get("start_ns"), part.headings_key
-        heading = [self.survey.get("heading"), part.headings_key] if variant.needs_heading else None
+        survey = self.survey
+        stamps = survey and survey.start_ns, part.headings_key
+        heading = [survey and survey.heading, part.headings_key] if variant.needs_heading else None
         estimation = digest(signal, self.geometry, variant.estimation, heading)
         return estimation, digest("results", estimation, variant.id, stamps)
 
@@ -172,7 +185,7 @@ class Work:
 
     @cached_property
     def _extents(self) -> np.ndarray:
-        return np.array([(place or [0, 0])[:2] for place in self.survey["places"]]).T
+        return np.array([(place or [0, 0])[:2] for place in self.surveyed.places]).T
 
     @cached_property
     def _headers(self) -> Headers:
@@ -191,17 +204,32 @@ class Work:
     @cached_property
     def _stores(self) -> dict[str, Segment]:
         """The earlier results and headings, by key and by what they estimated."""
-        history, found = self.job.history, {}
-        for result in history.analyses.values():
+        history, earlier, found = self.job.history, self.job.earlier, {}
+        for result in earlier.analyses.values() if earlier else ():
             for each in (*result.results, *result.headings):
                 if history.is_intact([each]):
                     found[each.key] = found[each.summary.estimation] = each
         return found
 
+    def _continues(self, old: Result, numbers: Sequence[int]) -> bool:
+        """Whether these files have all the samples of some files of `old`, in the same places."""
+        recording, known, found = self._recording, sample_digests(old), set()
+        if not old.survey or old.survey.start_ns != recording.info.start_ns:
+            return False
+        wanted = old.stretches(numbers)
+        for span in filter(wanted.meet, pairwise(old.survey.cuts)):
+            if span[1] > recording.info.n_samples:
+                return False
+            checksum = checksum_of(recording.read(*span))
+            found.add(key := samples_key(self.job.history.key, span, recording.info, checksum))
+            if key not in known.get(span[0], [key]):
+                return False
+        return continued_files(old, numbers, found) == set(numbers)
+
     def _start_from(self, basis: Result) -> None:
         """All its covariances hold."""
         self.survey = basis.survey
-        latest = self.job.history.latest
+        latest = self.job.latest
         samples = basis.samples if self.job.history.is_intact(basis.samples) else []
         self.pieces = [Piece((each.first, each.last), each, range(0)) for each in samples]
         for each in basis.covariances:
@@ -226,39 +254,43 @@ class Work:
             (place[0], place[1]) for place in places if place and recipe.trial.recordings.join
         ]
         most = SEGMENT_BYTES // row_bytes(info)
-        kept = earlier_cuts(job)
+        kept = earlier_cuts(job, places)
         is_fit = kept and kept[-1] <= info.n_samples and max(np.diff(kept), default=0) <= most
         cuts = cut_samples(info.n_samples, most, kept if is_fit else [], joined)
         earlier = EarlierWork(job, recipe, places, info.revision)
-        self.survey = {
-            "info": info.model_dump(mode="json"),
-            "ingestion": recipe.ingestion,
-            "reading": recipe.reading,
-            "places": places,
-            "cuts": cuts,
-            "ends": earlier.ends(cuts),
-        }
+        facts = info.model_dump(mode="json"), recipe.ingestion, recipe.reading
+        self.survey = Survey(*facts, places, cuts, earlier.opening)
         self._cut_blocks(earlier)
 
     def _cut_stored_samples(self, latest: Result) -> None:
         assert self.recipe
         if not latest.samples:
             raise RecordingError("the archive no longer has its samples")
-        archive = Archive.open(self.job.archive)
-        self.survey = latest.survey or {
-            "info": archive.store(latest.samples[0]).attrs["provenance"]["info"],
-            "ingestion": self.recipe.ingestion,
-            "reading": "",
-            "places": [[0, latest.samples[-1].last, ""] for _ in self.files],
-            "cuts": earlier_cuts(self.job),
-            "ends": [None, None],
-        }
+        archive, kept = Archive.open(self.job.archive), self.job.kept
+        self.survey = survey = latest.survey or Survey(
+            info=archive.store(latest.samples[0]).attrs["provenance"]["info"],
+            ingestion=self.recipe.ingestion,
+            reading="",
+            places=[[0, latest.samples[-1].last, ""] for _ in self.files],
+            cuts=earlier_cuts(self.job, []),
+        )
         if latest.headings:
             self._recall_log(latest)
-        recipe = replace(self.recipe, reading=self.survey["reading"])
-        self._cut_blocks(EarlierWork(self.job, recipe, self.survey["places"], self.info.revision))
-        for piece, samples in zip(self.pieces, latest.samples, strict=True):
-            piece.samples = samples
+        stored = {(each.first, each.last): each for each in latest.samples}
+        absent = Stretches(span for span in pairwise(survey.cuts) if span not in stored)
+        wanted = latest.stretches(kept) if kept and latest.survey else None
+
+        def is_wanted(part: Part) -> bool:
+            is_kept = not wanted or wanted.meet((part.start, part.needs[1]))
+            return is_kept and not absent.meet(part.needs)
+
+        recipe = replace(self.recipe, reading=survey.reading)
+        self._cut_blocks(
+            EarlierWork(self.job, recipe, survey.places, self.info.revision), is_wanted
+        )
+        if not self.parts:
+            raise RecordingError("what is left of its samples is shorter than a block")
+        self.pieces = [replace(p, samples=stored[p.span]) for p in self.pieces if p.span in stored]
 
     def _recall_log(self, latest: Result) -> None:
         assert self.recipe
@@ -267,20 +299,24 @@ class Work:
         trial = trial.model_copy(update={"array": trial.array.model_copy(update={"heading": log})})
         self.recipe = replace(self.recipe, trial=trial, log=LogWindows(log))
 
-    def _cut_blocks(self, earlier: EarlierWork) -> None:
-        recipe, info, cuts = self.recipe, self.info, self.survey["cuts"]
+    def _cut_blocks(
+        self, earlier: EarlierWork, is_wanted: Callable[[Part], bool] | None = None
+    ) -> None:
+        recipe, info, cuts = self.recipe, self.info, self.surveyed.cuts
         assert recipe
         plan = plan_blocks(info, recipe.trial)
-        self.survey = self.survey | {
-            "heading": recipe.settings["reduce"]["heading"],
-            "notes": recording_notes(info, recipe.trial, plan),
-        }
+        notes = list(recording_notes(info, recipe.trial, plan))
+        self.survey = replace(
+            self.surveyed, heading=recipe.settings["reduce"]["heading"], notes=notes
+        )
         shapes = Shapes(info, plan, recipe)
         most = min(SEGMENT_BLOCKS, SEGMENT_BYTES // plan.bytes_per_block)
         for span, blocks in zip(pairwise(cuts), blocks_ending_in(plan, cuts), strict=True):
             first = len(self.parts)
             for each in cut_blocks(plan, blocks, most):
-                part = Part(each, plan.samples_read(*each))
+                part = Part(each, plan.samples_read(*each), start=plan.start_of(each[0]))
+                if is_wanted and not is_wanted(part):
+                    continue
                 part.shape = shapes.of(part.blocks, part.needs)
                 found = earlier.covariances(part.shape, part.needs, self.geometry)
                 if found and found.summary.geometry == self.geometry:
@@ -304,10 +340,8 @@ class Work:
             part.headings = self._stores.get(part.headings_key)
         # By this a reanalysis sees whether a run has changed the headings since.
         rows = digest([part.headings_key for part in self.parts])
-        is_run = self.job.source is not None
-        self.survey = self.survey | {
-            "log": rows if is_run else self.job.history.latest.survey["log"]
-        }
+        latest = None if self.job.source else self.job.latest.survey
+        self.survey = replace(self.surveyed, log=latest.log if latest else rows)
 
 
 def row_bytes(info: RecordingInfo) -> int:
@@ -315,11 +349,11 @@ def row_bytes(info: RecordingInfo) -> int:
     return values * np.dtype(info.dtype).itemsize
 
 
-def _places(job: Job, recording: Recording) -> list[Place]:
+def _places(job: Job, recording: Recording) -> list[Extent]:
     """For each file, where its samples lie; None if none of them is used."""
     assert job.source
     info, layouts = recording.info, recording.layouts()
-    places: list[Place] = []
+    places: list[Extent] = []
     for member in job.source.members:
         layout = layouts.get(member.name, [])
         for number, _ in enumerate(member.files):
@@ -329,7 +363,3 @@ def _places(job: Job, recording: Recording) -> list[Place]:
             )
             places.append([*span, how] if span else None)
     return places
-
-
-class NamesakeError(RecordingError):
-    """Unlike other bad recordings, this one is tried again: the cure does not change the file."""

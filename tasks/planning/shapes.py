@@ -5,9 +5,9 @@ from dataclasses import asdict
 import numpy as np
 
 from doaflow.storage.archive.journal import digest
+from doaflow.storage.archive.survey import Span
 from doaflow.storage.recordings.recording import RecordingInfo
 from doaflow.storage.recordings.timeline import gap_table
-from doaflow.tasks.planning.cuts import Span
 from doaflow.tasks.planning.jobs import Recipe
 from doaflow.tasks.reduce.framing import BlockPlan
 

@@ -1,5 +1,6 @@
 """The trial file's settings as an archive keeps them, for reducing its samples again."""
 
+from contextlib import suppress
 from pathlib import Path
 
 from pydantic import ValidationError
@@ -7,6 +8,7 @@ from pydantic import ValidationError
 from doaflow.storage.archive.commits import Archive
 from doaflow.storage.archive.journal import Place, digest
 from doaflow.storage.archive.records import Result
+from doaflow.storage.archive.store import DamageError
 from doaflow.storage.files.errors import RequestError
 from doaflow.storage.trial.keys import Analysis, Array, Recordings, explain
 from doaflow.storage.trial.trial_file import Trial
@@ -15,19 +17,19 @@ from doaflow.tasks.planning.jobs import LOGGED, Recipe, Settings
 
 def keep_tables(archive: Archive, recipe: Recipe) -> None:
     for name, table in recipe.tables.items():
-        if archive.tables.read(Place(name, 0)) is None:
-            archive.tables.claim(Place(name, 0), {"table": table})
+        if not any(records := archive.tables.history(name)):  # a lost one leaves an empty record
+            archive.tables.claim(Place(name, len(records)), {"table": table})
 
 
 def recipe_for(archive: Archive, result: Result, analysis: Analysis) -> Recipe:
     """That of the run behind `result`, with another analysis. A heading log is left out."""
-    provenance = archive.store(result.covariances[0]).attrs["provenance"]
+    provenance = _provenance(archive, result)
     ingest, reduce = (
         _unabridged(archive, result, provenance["settings"][stage])
         for stage in ("ingest", "reduce")
     )
     # The covariances may be older than the heading.
-    heading = result.survey.get("heading", reduce["heading"])
+    heading = result.survey.heading if result.survey else reduce["heading"]
     if isinstance(heading, dict):
         raise _lacking(result, "heading log")
     tables = {
@@ -40,9 +42,19 @@ def recipe_for(archive: Archive, result: Result, analysis: Analysis) -> Recipe:
         raise RequestError(f"{result.recording}: {explain(error)}") from error
     array = trial.array.model_copy(update={"heading": None if heading == LOGGED else heading})
     trial = trial.model_copy(update={"array": array})
-    ingestion = result.survey.get("ingestion") or digest(ingest, provenance["algorithms"]["ingest"])
+    survey = result.survey
+    ingestion = survey.ingestion if survey else digest(ingest, provenance["algorithms"]["ingest"])
     reduce |= trial.stage_settings("reduce") | {"heading": heading}
     return Recipe.of_settings(trial, False, ingest, reduce, ingestion)
+
+
+def _provenance(archive: Archive, result: Result) -> Settings:
+    """From the first store that can be read: the covariances may be what is to be made again."""
+    *others, last = *result.covariances[:1], *result.results[:2]
+    for each in others:
+        with suppress(DamageError, KeyError):
+            return archive.store(each).attrs["provenance"]
+    return archive.store(last).attrs["provenance"]
 
 
 def _keys_of(table: type[Recordings | Array], settings: Settings) -> Settings:
@@ -53,7 +65,7 @@ def _unabridged(archive: Archive, result: Result, settings: Settings) -> Setting
     whole = dict(settings)
     for key, value in settings.items():
         if isinstance(value, dict) and value.keys() == {"digest"}:
-            record = archive.tables.read(Place(value["digest"], 0))
+            record = next(filter(None, archive.tables.history(value["digest"])), None)
             if not record:
                 raise _lacking(result, f"table of array.{key}")
             whole[key] = record["table"]

@@ -203,7 +203,7 @@ def _same(recipe: Recipe) -> Recipe:
 def _caught_up(job: Job) -> Job:
     history = retrying(lambda: job.history.caught_up(Archive.open(job.archive)))
     # A reanalysis has no files to go back to, so it keeps to the version that it was given.
-    is_usable = job.source or history.latest.version == job.version
+    is_usable = job.source or history.version(job.version)
     return replace(job, history=history) if is_usable else job
 
 

@@ -51,7 +51,8 @@ class Take:
 
     @cached_property
     def _known_info(self) -> dict[str, Any]:
-        return self.result.survey.get("info") or self.attrs.get("provenance", {}).get("info", {})
+        survey = self.result.survey
+        return survey.info if survey else self.attrs.get("provenance", {}).get("info", {})
 
     @cached_property
     def attrs(self) -> dict[str, Any]:
@@ -167,7 +168,7 @@ class Take:
 
         Of files that lie side by side, one for each sensor, it has the first.
         """
-        files, places = self.result.files, self.result.survey.get("places")
+        files, places = self.result.files, self.result.survey.places if self.result.survey else None
         if places is None:
             is_joined = (
                 self.attrs.get("provenance", {}).get("settings", {}).get("ingest", {}).get("join")

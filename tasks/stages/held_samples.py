@@ -3,17 +3,17 @@
 from functools import cached_property
 
 import numpy as np
-import xxhash
 
 from doaflow.storage.archive.samples import Reader
-from doaflow.tasks.planning.cuts import Span
+from doaflow.storage.archive.survey import Span
+from doaflow.tasks.planning.file_versions import checksum_of
 
 
 class HeldSamples:
     """Those of `span`, and from `earliest` up to it those of blocks that began before it."""
 
     def __init__(self, read: Reader, span: Span, read_lead: Reader, earliest: int) -> None:
-        self._read_lead = read_lead
+        self.span, self._read_lead = span, read_lead
         self._read, (self._start, self._stop), self._earliest = read, span, earliest
 
     @property
@@ -26,13 +26,13 @@ class HeldSamples:
 
     @cached_property
     def own_checksum(self) -> str:
-        return _checksum(self.own)
+        return checksum_of(self.own)
 
     def checksum_from(self, start: int) -> list[object] | None:
         """Stands for the samples from `start` on; None if they are too many to be held."""
         if start < self._earliest:
             return None
-        lead = _checksum(self.read(start, self._start)) if start < self._start else None
+        lead = checksum_of(self.read(start, self._start)) if start < self._start else None
         return [lead, self._start, self.own_checksum]
 
     def read(self, start: int, stop: int) -> np.ndarray:
@@ -46,8 +46,3 @@ class HeldSamples:
     @cached_property
     def _lead(self) -> np.ndarray:
         return np.ascontiguousarray(self._read_lead(self._earliest, self._start))
-
-
-def _checksum(samples: np.ndarray) -> str:
-    """It only tells versions of one recording apart, which needs nothing as slow as SHA-256."""
-    return f"{samples.dtype.str} {samples.shape} {xxhash.xxh3_128_hexdigest(samples.data)}"

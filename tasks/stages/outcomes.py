@@ -11,10 +11,9 @@ from doaflow.storage.archive.history import commit_entry
 from doaflow.storage.archive.objects import ArchiveError
 from doaflow.storage.archive.records import Failure, Result
 from doaflow.storage.archive.store import DamageError, FreedError
-from doaflow.storage.files.errors import DoaflowError, RecordingError
+from doaflow.storage.files.errors import DoaflowError, PassingError, RecordingError
 from doaflow.tasks.planning.file_versions import has_changed
 from doaflow.tasks.planning.jobs import Job, Variant
-from doaflow.tasks.planning.segments import NamesakeError
 from doaflow.tasks.retry import retrying
 from doaflow.tasks.summary import Outcome
 
@@ -84,5 +83,5 @@ def _failure(job: Job, variant: Variant | None, error: BaseException) -> Failure
         frames = traceback.extract_tb(error.__traceback__)
         where = f" in {os.path.basename(frames[-1].filename)}:{frames[-1].lineno}" if frames else ""
         reason = f"unexpected {type(error).__name__}{where}: {error}"
-    is_permanent = isinstance(error, RecordingError) and not isinstance(error, NamesakeError)
+    is_permanent = isinstance(error, RecordingError) and not isinstance(error, PassingError)
     return job.failure(variant, reason, is_permanent=is_permanent)

@@ -15,11 +15,11 @@ from doaflow.storage.archive.records import Files, Result
 from doaflow.storage.archive.samples import encode_samples
 from doaflow.storage.archive.store import encode_dataset
 from doaflow.storage.archive.store_summary import StoreSummary
+from doaflow.storage.archive.survey import Span
 from doaflow.storage.files.errors import RecordingError, blaming
 from doaflow.storage.files.source_files import SourceFile, holding
 from doaflow.tasks.planning import segments
-from doaflow.tasks.planning.cuts import Span
-from doaflow.tasks.planning.file_versions import END_SAMPLES, has_changed, mark_of, sha256_of
+from doaflow.tasks.planning.file_versions import has_changed, opening_of, samples_key, sha256_of
 from doaflow.tasks.planning.jobs import STAGE_VERSIONS, Variant, software_versions
 from doaflow.tasks.planning.segments import Part, Work
 from doaflow.tasks.reduce.calibration import with_table
@@ -35,12 +35,12 @@ _LISTED_FILES = 1000
 
 @dataclass
 class Reduced:
-    """What came of a piece: its samples, covariances by part, and marks of a recording's ends."""
+    """What came of a piece: its samples, covariances by part, and the recording's opening."""
 
     samples: Segment | None
     checksums: Checksums = field(default_factory=dict)
     covariances: dict[int, Segment] = field(default_factory=dict)
-    ends: dict[int, str | None] = field(default_factory=dict)
+    opening: str | None = None
 
 
 def checksum(work: Work, numbers: list[int]) -> Checksums:
@@ -81,10 +81,8 @@ def _reduce_piece(work: Work, number: int) -> Reduced:
         reduced.covariances[n] = work.parts[n].covariances or _reduce(
             archive, work, work.parts[n], held
         )
-    if held.is_read and piece is work.pieces[0]:
-        reduced.ends[0] = mark_of(held.own[:END_SAMPLES])
-    if held.is_read and piece is work.pieces[-1]:
-        reduced.ends[1] = mark_of(held.own[-END_SAMPLES:])
+    if held.is_read and start == 0:
+        reduced.opening = opening_of(held.read, held.span)
     return reduced
 
 
@@ -95,7 +93,7 @@ def _ingest(archive: Archive, work: Work, span: Span, held: HeldSamples) -> Segm
         attrs = {"provenance": _provenance(work, span, ["ingest"])}
         return Draft(encode_samples(held.read, *span, ids, attrs), *span, StoreSummary(owner))
 
-    key = digest("samples", owner, span, ids, held.own_checksum)
+    key = samples_key(owner, span, work.info, held.own_checksum)
     return archive.commit_once("samples", key, make)
 
 
@@ -105,15 +103,22 @@ def _reduce(archive: Archive, work: Work, part: Part, held: HeldSamples) -> Segm
     if part.doubtful:
         signal = part.doubtful.summary.signal
     else:
-        samples = held.checksum_from(part.needs[0]) or [work.job.version, work.survey["reading"]]
+        samples = held.checksum_from(part.needs[0]) or [work.job.version, work.surveyed.reading]
         signal = digest("covariances", owner, part.shape, samples)
 
     def make() -> Draft:
         reduced = reduce_blocks(held.read, work.info, trial, *part.blocks)
         provenance = _provenance(work, part.needs, ["ingest", "reduce"])
-        attrs = {"provenance": provenance | {"notes": work.survey["notes"]}}
+        attrs = {"provenance": provenance | {"notes": work.surveyed.notes}}
         summary = StoreSummary(
-            owner, needs=list(part.needs), signal=signal, shape=part.shape, geometry=work.geometry
+            owner,
+            needs=list(part.needs),
+            start=part.start,
+            signal=signal,
+            piece=samples_key(owner, held.span, work.info, held.own_checksum),
+            opening=opening_of(held.read, held.span),
+            shape=part.shape,
+            geometry=work.geometry,
         )
         return Draft(encode_dataset(reduced, attrs), *part.blocks, summary)
 
@@ -221,7 +226,7 @@ def _stamps(archive: Archive, work: Work, logged: Segment | None) -> Stamps | No
     if not work.survey:
         return None
     if logged is None:
-        return Stamps(work.info.start_ns, (work.survey["heading"] or 0.0) % 360)
+        return Stamps(work.info.start_ns, (float(work.survey.heading or 0.0)) % 360)
     store = archive.store(logged)
     return Stamps(work.info.start_ns, *map(store.read_array, ("heading", "heading_spread")))
 
@@ -240,8 +245,8 @@ def archive(
         raise RecordingError("it changed while it was being read")
     samples = [(reduced.get(n) or piece).samples for n, piece in enumerate(work.pieces)]
     made = {n: each for piece in reduced.values() for n, each in piece.covariances.items()}
-    if ends := {n: mark for piece in reduced.values() for n, mark in piece.ends.items()}:
-        survey = survey | {"ends": [ends.get(n, mark) for n, mark in enumerate(survey["ends"])]}
+    if survey and 0 in reduced and reduced[0].opening:
+        survey = replace(survey, opening=reduced[0].opening)
     parts = list(enumerate(work.parts))
     result = Result(
         recording=job.recording,
@@ -251,6 +256,8 @@ def archive(
         labels=job.labels,
         location=job.location,
         array=job.array,
+        trial=job.trial,
+        is_partial=job.kept is not None,
         analysis=variant.id,
         method=variant.analysis.method,
         settings=variant.analysis.model_dump(mode="json"),
@@ -277,7 +284,7 @@ def _with_checksums(files: Files, checksums: Checksums) -> Files:
 
 def _provenance(work: Work, span: Span, stages: list[str]) -> dict[str, Any]:
     """Of the files and gaps, only those that concern the samples in `span`."""
-    info = work.survey["info"]
+    info = work.surveyed.info
     gaps = [gap for gap in info["gaps"] if gap[1] < span[1] and gap[2] > span[0]]
     return {
         "recording": work.job.recording,

@@ -1,0 +1,134 @@
+"""Which results readers see: all, but for those that a later run has proved superseded.
+
+This is the table under "Which results are current" in docs/archive.md. It depends on the commit
+records alone, so a result goes in the same instant as its successor comes, and a planner's wrong
+guess can waste work but hide nothing.
+"""
+
+from collections import defaultdict
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+from doaflow.storage.archive.history import History
+from doaflow.storage.archive.records import Result
+from doaflow.storage.archive.versions import (
+    Holding,
+    Version,
+    is_same_take,
+    silent_files,
+    tuning_of,
+)
+
+
+@dataclass(frozen=True)
+class Archived:
+    """A recording as readers see it: a version, or what is left of one."""
+
+    history: History
+    version: Version
+    kept: frozenset[int] | None  # the files whose results stand, unless all do
+
+    @property
+    def latest(self) -> Result:
+        return self.version.latest
+
+    @cached_property
+    def name(self) -> str:
+        """What is left of a recording goes by the first of its files."""
+        if self.kept is None or 0 in self.kept:
+            return self.latest.recording
+        return self.latest.files[min(self.kept)]["name"] + tuning_of(self.latest.recording)
+
+    @property
+    def is_whole(self) -> bool:
+        return self.kept is None or self.latest.within(self.kept) is self.latest
+
+    @property
+    def has_seam(self) -> bool:
+        """Whether some block that stands reaches into a file that has been taken over."""
+        if self.kept is None or not self.latest.survey:
+            return self.kept is not None
+        taken = self.latest.stretches(set(range(len(self.latest.files))) - self.kept)
+        return any(taken.meet(s.summary.span) for s in self.latest.within(self.kept).covariances)
+
+    def keeps(self, number: int) -> bool:
+        return self.kept is None or number in self.kept
+
+    def shown(self, result: Result) -> Result:
+        """Every result goes by the name, files, labels and location of the latest run."""
+        latest = self.latest
+        if result is latest and self.kept is None and not self.history.freed:
+            return result
+        facts = {name: getattr(latest, name) for name in ("files", "labels", "location", "array")}
+        return replace(result.within(self.kept, self.history.freed), recording=self.name, **facts)
+
+    def needed_stores(self) -> set[str]:
+        """Those of the current results, and those that a reanalysis would start from."""
+        current = [self.shown(result) for result in self.version.current.values()]
+        inputs = {each.path for each in self.latest.within(self.kept).inputs} - self.history.damaged
+        return inputs.union(s.path for each in current for s in each.segments) - self.history.freed
+
+
+def standing(histories: Iterable[History]) -> list[Archived]:
+    """The recordings of which any result stands, the most recently seen first."""
+    histories = list(histories)
+    evidence, found = _Evidence(h for history in histories for h in history.holdings()), []
+    for history in histories:
+        for version in history.versions:
+            kept = frozenset(evidence.unproved(version))
+            is_whole = len(kept) == len(version.latest.files)
+            archived = Archived(history, version, None if is_whole else kept)
+            if kept and any(archived.shown(each).results for each in version.current.values()):
+                found.append(archived)
+    return sorted(found, key=lambda archived: archived.version.seen, reverse=True)
+
+
+class _Evidence:
+    """Every file that any run has archived, by its path and by its bytes."""
+
+    def __init__(self, holdings: Iterable[Holding]) -> None:
+        self._by_path: dict[object, list[Holding]] = defaultdict(list)
+        for each in holdings:
+            self._by_path[each.array, each.path].append(each)
+
+    def unproved(self, version: Version) -> Iterator[int]:
+        """The numbers of the files that nothing later is proved to have taken over from."""
+        silent = silent_files(version.latest)
+        files = version.latest.files if version.has_left else []
+        own = {(file["name"], file.get("sha256")) for file in files}
+        for number, held in enumerate(version.holdings()):
+            if number in version.replaced:
+                continue
+            is_silent = number in silent
+            namesakes = self._by_path[held.array, held.path]
+            if any(_takes_over(held, each, is_silent) for each in namesakes):
+                continue
+            twins = self._by_bytes.get(_bytes_key(held, is_silent), ()) if version.has_left else ()
+            # A file that stood beside this one is not where this one went.
+            moved = (t for t in twins if (t.file["name"], t.file["sha256"]) not in own)
+            if not any(_takes_over(held, each, is_silent) for each in moved):
+                yield number
+
+    @cached_property
+    def _by_bytes(self) -> dict[object, list[Holding]]:
+        found: dict[object, list[Holding]] = defaultdict(list)
+        for each in (each for namesakes in self._by_path.values() for each in namesakes):
+            for is_silent in (False, True) if "sha256" in each.file else ():
+                found[_bytes_key(each, is_silent)].append(each)
+        return found
+
+
+def _bytes_key(held: Holding, is_silent: bool) -> tuple[object, ...]:
+    return held.array, held.file.get("sha256"), held.file["modified"] if is_silent else None
+
+
+def _takes_over(held: Holding, later: Holding, is_silent: bool) -> bool:
+    if later.seen <= held.seen:
+        return False
+    is_same_place = (later.origin, later.path) == (held.origin, held.path)
+    if later.tuning == held.tuning:
+        return is_same_place or is_same_take(held.file, later.file, is_silent=is_silent)
+    # Another tuning of the capture shows only whether the file has changed.
+    is_same_file = is_same_place and later.file["name"] == held.file["name"]
+    return is_same_file and later.file["sha256"] != held.file["sha256"]
