@@ -40,6 +40,11 @@ def add_commands(commands: shared.Commands) -> None:
         type=shared.number_from(0, float),
         help="along the paths, for the travel times (default: each array's own)",
     )
+    parser.add_argument(
+        "--still",
+        action="store_true",
+        help="a row for each source that stays put; one array will do, if it moves",
+    )
     shared.add_result_filters(parser)
 
 
@@ -61,7 +66,7 @@ def track(options: argparse.Namespace) -> int:
 
 
 def locate(options: argparse.Namespace) -> int:
-    """Cross the bearings of several arrays, a row for each fix."""
+    """Cross the bearings of several arrays, or of one that moves, a row for each fix."""
     from doaflow.estimators.fixes.table import find_fixes
     from doaflow.storage.export.table import HeldRows
 
@@ -72,20 +77,24 @@ def locate(options: argparse.Namespace) -> int:
         if not results[prefix].sizes["block"]:
             tell(f"{archive} has no such results")
     try:
-        fixes, notes = find_fixes(results, options.speed, options.min_snr)
+        fixes, notes = find_fixes(results, options.speed, options.min_snr, options.still)
     except ValueError as error:
         raise RequestError(f"{', '.join(options.archives)}: {error}") from error
-    write(HeldRows(fixes, "Fixes: a row for each"))
+    write(HeldRows(fixes, "Fixes: a row for each" + " still source" * options.still))
     statuses = Counter(fixes["status"].values)
-    if statuses["ambiguous"]:
+    if misses := fixes.attrs.get("usual_misses"):
+        tell(f"each array's usual miss of the others' fixes, clockwise: {misses}")
+    if statuses["ambiguous"] and "suspects" not in fixes.attrs:
+        remedy = "a turn or another array" if options.still else "another array"
         notes.append(
             f"{statuses['ambiguous']:,} of {statuses.total():,} fixes are ambiguous: their "
-            "bearings also cross elsewhere, and it takes another array to tell which is real"
+            f"bearings also cross elsewhere, and it takes {remedy} to tell which is real"
         )
     for note in notes:
         tell(f"warning: {note}")
     if not statuses:
-        tell("no fixes: no bearings cross, clear of parallel, at times that fit one signal")
+        when = "on one track or several" if options.still else "at times that fit one signal"
+        tell(f"no fixes: no bearings cross, clear of parallel, {when}")
     return DONE
 
 

@@ -1,4 +1,7 @@
-"""The place that best fits some bearings, by weighted least squares, and its error ellipse."""
+"""The place that best fits some bearings, and its error ellipse.
+
+This is the maximum-likelihood fix, by iterated weighted least squares (Torrieri, 1984).
+"""
 
 from dataclasses import dataclass
 
@@ -9,12 +12,13 @@ from ..numerics.array_types import Integers, Reals
 from .rays import Rays
 from .surfaces import Plane
 
+POOR_FIT = 3.0  # the misfit beyond which a place is in doubt
 _STEPS = 3
 _NEAREST = 1e-6  # metres; an array has no bearing of its own place
 
 
 @dataclass(frozen=True)
-class Fit:
+class PlaceFit:
     """A row for each crossing."""
 
     points: Reals
@@ -27,16 +31,18 @@ class Fit:
     mismatch: Reals
     """How far apart the blocks' middles are, once the travel times are taken off."""
 
-    def variance_along(self, slopes: Reals) -> Reals:
-        (ee, en, nn), (east, north) = self.information.T, slopes.T
-        return (nn * east**2 - 2 * en * east * north + ee * north**2) / (ee * nn - en**2)
+    def variance_along(self, slopes: Reals, rows: Integers) -> Reals:
+        (ee, en, nn), (east, north) = self.information[rows].T, slopes.T
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return (nn * east**2 - 2 * en * east * north + ee * north**2) / (ee * nn - en**2)
 
-    def ellipse(self) -> tuple[Reals, Reals, Reals]:
-        """The two half-axes, and the longer one's bearing from 0 to 180."""
-        ee, en, nn = self.information.T
-        largest = (ee + nn) / 2 + np.hypot((ee - nn) / 2, en)
-        orientation = np.degrees(np.arctan2(-2 * en, ee - nn)) / 2 % 180
-        return np.sqrt(largest / (ee * nn - en**2)), 1 / np.sqrt(largest), orientation
+
+def ellipses(information: Reals) -> tuple[Reals, Reals, Reals]:
+    """The two half-axes, and the longer one's bearing from 0 to 180."""
+    ee, en, nn = information.T
+    largest = (ee + nn) / 2 + np.hypot((ee - nn) / 2, en)
+    orientation = np.degrees(np.arctan2(-2 * en, ee - nn)) / 2 % 180
+    return np.sqrt(largest / (ee * nn - en**2)), 1 / np.sqrt(largest), orientation
 
 
 def sighted(surface: Plane, origins: Reals, points: Reals) -> tuple[Reals, Reals, Reals]:
@@ -46,25 +52,29 @@ def sighted(surface: Plane, origins: Reals, points: Reals) -> tuple[Reals, Reals
     return bearing, distance, np.degrees(np.c_[np.cos(onward), -np.sin(onward)] / sweep[:, None])
 
 
-def fit(rays: Rays, surface: Plane, members: Integers, points: Reals, floor: float | Reals) -> Fit:
-    """Gauss–Newton from `points`. `members` is (crossing, site): a ray, or -1.
+def fit(
+    rays: Rays, surface: Plane, members: Integers, points: Reals, floor: float | Reals
+) -> PlaceFit:
+    """Gauss–Newton from `points`. `members` is (crossing, slot): a ray, or -1.
 
     `floor` is a deviation, in degrees, that is added to every bearing's, or one for each member.
     """
-    row, site = np.nonzero(members >= 0)
-    ray, starts = members[row, site], np.flatnonzero(np.diff(row, prepend=-1))
-    weight = 1 / (rays.variance[ray] + np.broadcast_to(floor, members.shape)[row, site] ** 2)
-    half = rays.length[ray] / 2
+    row, slot = np.nonzero(members >= 0)
+    ray, starts = members[row, slot], np.flatnonzero(np.diff(row, prepend=-1))
+    weight = 1 / (rays.variance[ray] + np.broadcast_to(floor, members.shape)[row, slot] ** 2)
+    half, ahead = rays.length[ray] / 2, np.zeros(len(ray))
 
     def total(terms: Reals) -> np.ndarray:
         return np.bincount(row, weight * terms, len(members))
 
     for step in range(_STEPS + 1):
-        bearing, distance, slopes = sighted(surface, rays.places[site], points[row])
+        origins = rays.origin[ray] + rays.velocity[ray] * ahead[:, None]
+        bearing, distance, slopes = sighted(surface, origins, points[row])
         left = rays.time[ray] - distance * rays.slowness[ray]
         time = np.maximum.reduceat(left - half, starts) + np.minimum.reduceat(left + half, starts)
         time /= 2
-        miss = turned(rays.bearing[ray] + rays.rate[ray] * (time[row] - left) - bearing)
+        ahead = time[row] - left
+        miss = turned(rays.bearing[ray] + rays.rate[ray] * ahead - bearing)
         east, north = slopes.T
         ee, en, nn = total(east * east), total(east * north), total(north * north)
         if step < _STEPS:
@@ -76,4 +86,4 @@ def fit(rays: Rays, surface: Plane, members: Integers, points: Reals, floor: flo
                 length = np.fmin(np.hypot(*shift) / abs(ee * nn - en**2), limit)
             points = surface.along(points, np.degrees(np.arctan2(*shift)), length)
     mismatch = np.maximum.reduceat(left, starts) - np.minimum.reduceat(left, starts)
-    return Fit(points, np.c_[ee, en, nn], total(miss**2), time, mismatch)
+    return PlaceFit(points, np.c_[ee, en, nn], total(miss**2), time, mismatch)

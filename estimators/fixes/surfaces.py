@@ -12,7 +12,7 @@ _CORNERS = 36
 
 
 class Plane:
-    names = ("x", "y")
+    names, is_geographic = ("x", "y"), False
 
     def between(self, origins: Reals, targets: Reals) -> tuple[Reals, Reals, Reals]:
         """The path's bearing at its origin and at its target, and its length."""
@@ -37,7 +37,7 @@ class Plane:
         """How far a path's end moves for a radian's change of its bearing."""
         return distances
 
-    def reach(self, baseline: float, own: Reals, other: Reals) -> Reals:
+    def reach(self, baseline: Reals, own: Reals, other: Reals) -> Reals:
         """A triangle's side from the baseline's end with the angle `own`, in radians.
 
         It is NaN, or not positive, where the sides do not meet.
@@ -49,7 +49,7 @@ class Plane:
 class Ellipsoid(Plane):
     """Paths are exact geodesics. A sphere gives the first guess and the error ellipse's scale."""
 
-    names = ("longitude", "latitude")
+    names, is_geographic = ("longitude", "latitude"), True
 
     def __init__(self) -> None:
         from pyproj import Geod  # only geographic arrays pay for the import
@@ -67,7 +67,7 @@ class Ellipsoid(Plane):
     def sweep(self, distances: Reals) -> Reals:
         return _EARTH_RADIUS * np.sin(distances / _EARTH_RADIUS)
 
-    def reach(self, baseline: float, own: Reals, other: Reals) -> Reals:
+    def reach(self, baseline: Reals, own: Reals, other: Reals) -> Reals:
         arc = baseline / _EARTH_RADIUS
         across = np.cos(arc) * np.sin(other) * np.cos(own) + np.cos(other) * np.sin(own)
         # Even bearings that part meet on the far side of the Earth, which is no fix.

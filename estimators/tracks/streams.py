@@ -87,6 +87,16 @@ class Stream:
     frame: Frame | None
     """None where there are no bearings, and minus the azimuth is followed in their place."""
 
+    @property
+    def first_run(self) -> Run:
+        """That of its first detection."""
+        return self.ledger.runs[self.ledger.run_of[self.rows[self.found.block[0]]]]
+
+    def arc_per_degree(self) -> Reals:
+        """For each detection, what a degree of bearing amounts to in the units of its variance."""
+        found = self.found
+        return np.cos(np.radians(found.values[:, -1] * found.is_spherical))
+
 
 def streams_of(ledger: Ledger, min_snr: float | None = None) -> Iterator[Stream]:
     """A stream for each sequence of runs, and another for its detections that have no bearing."""

@@ -70,3 +70,13 @@ def heard_from(site, places, std=0.3, *, speed=1500.0, **options):
     options = {"recording": f"at {site}", "seed": abs(hash(tuple(site)))} | options
     bearings = np.degrees(np.arctan2(east, north))
     return detect(bearings, std, array_x=site[0], array_y=site[1], wave_speed=speed, **options)
+
+
+def heard_along(path, places, std=0.3, **options):
+    """An array at `path` (block, 2) that hears sources at `places` ([block,] source, 2)."""
+    east, north = np.moveaxis(np.array(places, float) - path[:, None], -1, 0)
+    options = {"recording": "drive.wav", "wave_speed": 1500.0} | options
+    results = detect(np.degrees(np.arctan2(east, north)), std, **options)
+    return results.assign_coords(
+        array_x=("block", path[:, 0].copy()), array_y=("block", path[:, 1])
+    )
