@@ -13,7 +13,8 @@ from doaflow.storage.export.table import replacing
 # The browser itself then refuses any outside request. Bokeh compiles its callbacks from text.
 _POLICY = (
     "default-src 'none'; script-src 'self' 'unsafe-inline' 'unsafe-eval' blob:; "
-    "style-src 'unsafe-inline'; img-src data: blob:; connect-src 'self' data: blob:"
+    "style-src 'unsafe-inline'; img-src data: blob:; media-src data:; "
+    "connect-src 'self' data: blob:"
 )
 _ICON = (
     "data:image/svg+xml,%3Csvg xmlns='http://www.w3.org/2000/svg' viewBox='0 0 16 16'%3E"

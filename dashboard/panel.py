@@ -7,12 +7,15 @@ from bokeh.models import Range1d
 from bokeh.models.ui.ui_element import UIElement
 
 from doaflow.dashboard import axes, markup, statuses, strips, theme
+from doaflow.dashboard.azigram import Azigram
 from doaflow.dashboard.block_figures import HEIGHT, BlockFigures
 from doaflow.dashboard.detections import Detections
+from doaflow.dashboard.events import EventList
 from doaflow.dashboard.lanes import Lanes
 from doaflow.dashboard.markup import Html, key, tag
 from doaflow.dashboard.picture import Picture, View
 from doaflow.dashboard.plan import PlanView
+from doaflow.dashboard.player import Player
 from doaflow.dashboard.record import Record
 from doaflow.dashboard.rose import Rose
 from doaflow.dashboard.tracks import Tracks
@@ -23,11 +26,12 @@ def shape_of(view: View) -> tuple[object, ...]:
     """Views of the same shape can be shown in the same panel."""
     example = view.timeline.parts[0].result
     in_tooltips = (bool(example.settings.get("tones")), bool(example.period))
-    return (view.array, view.direction, view.timeline.clock, view.rival_name, in_tooltips)
+    scales = view.direction, view.timeline.clock, view.frequencies
+    return (view.array, *scales, view.rival_name, in_tooltips)
 
 
 class Panel:
-    def __init__(self, view: View, hint: str) -> None:
+    def __init__(self, view: View, hint: str, *, can_play: bool) -> None:
         array, clock = view.array, view.timeline.clock
         self.shape, self._hint = shape_of(view), hint
         self.x_range = x_range = Range1d(
@@ -37,6 +41,9 @@ class Panel:
         self.record = record = Record(view, x_range)
         self.block = BlockFigures(view, record.cursor)
         self.tracks = Tracks(record.plot)
+        self._azigram = Azigram(view, x_range) if view.frequencies else None
+        self.events = EventList(self._azigram.plot if self._azigram else None)
+        self.player = Player()
         self.plan = PlanView(array.location, self.block.rays) if array.location else None
         self._status = Lanes("status", clock, x_range, ["status"], statuses.NAMES)
         self._health = Lanes("health", clock, x_range, array.sensors, array.channel_states)
@@ -46,6 +53,8 @@ class Panel:
         self._agreement, self._faults = theme.text(), theme.text()
 
         along = [record.plot, self._status.plot]
+        if self._azigram:
+            along.append(self._azigram.plot)
         if array.has_elevation:
             along.append(strips.elevation_strip(view, record))
         if array.speeds:
@@ -55,6 +64,8 @@ class Panel:
         cards: list[UIElement] = [
             theme.card(self._caption, *along, self.block.about),
             self.tracks.card,
+            self.events.card,
+            *([self.player.card] if can_play else []),
             theme.grid(*self.block.cards, self._rose.card, narrowest=260),
             *([self.plan.card] if self.plan else []),
         ]
@@ -81,6 +92,8 @@ class Panel:
         self._status.show(picture, picture.block_states)
         self._health.show(picture, picture.channel_states)
         self._rose.show(picture)
+        if self._azigram:
+            self._azigram.show(picture)
         self._caption.text = _caption(picture, self._hint)
         self._faults.text = _health_legend(picture)
         if view.rival_name:

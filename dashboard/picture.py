@@ -4,12 +4,14 @@ import math
 import time
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 
 from doaflow.dashboard import statuses
 from doaflow.dashboard.arrays import Array, Direction
 from doaflow.dashboard.comparison import Agreement, differences, read_counterpart
+from doaflow.dashboard.direction_image import EDGES, DirectionImage, frequency_range
 from doaflow.dashboard.marks import Marks
 from doaflow.dashboard.pooling import N_COLUMNS, Cover, SpectrumImage, StateCounts
 from doaflow.dashboard.timeline import Rows, Timeline, milliseconds
@@ -45,6 +47,10 @@ class View:
     def rose_direction(self) -> Direction:
         return "bearing" if "bearing" in self.array.directions else "azimuth"
 
+    @cached_property
+    def frequencies(self) -> tuple[float, float] | None:
+        return frequency_range(self.timeline)
+
     def detected(self, rows: Rows) -> np.ndarray:
         """A mask over (block, source) of the detections that pass the filter."""
         least = self.timeline.selection.min_snr
@@ -57,6 +63,7 @@ class Picture:
         self.view, self.start, self.end = view, start, end
         array = view.array
         self.spectrum = SpectrumImage(array, view.direction)
+        self.directions = DirectionImage(view.frequencies) if view.frequencies else None
         self.block_states = StateCounts(len(statuses.NAMES), 1)
         self.channel_states = StateCounts(len(array.channel_states), len(array.sensors))
         self.status_counts = np.zeros(len(statuses.NAMES), int)
@@ -89,7 +96,7 @@ class Picture:
 
     def _add(self, index: int) -> None:
         view, part = self.view, self.view.timeline.parts[index]
-        rows = view.timeline.read(part, (*PER_SOURCE, *_PER_BLOCK))
+        rows = view.timeline.read(part, (*PER_SOURCE, *_PER_BLOCK, *EDGES))
         rows["status"] = statuses.codes_of(rows["status"], list(part.segment.summary.statuses))
         rows["azimuth"] = view.array.drawn("azimuth", rows["azimuth"])
         shown = rows["taken"] & (rows["right"] > self.start) & (rows["left"] < self.end)
@@ -105,6 +112,8 @@ class Picture:
         self.n_detections += int(found.sum())
         self._mark_detections(index, rows, found, self.trusted, self.doubtful)
         self._count_sectors(rows, found)
+        if self.directions:
+            self.directions.add(cover, rows, found, rows[view.direction])
         if view.rival_name:
             self._compare(index, rows, shown, found)
 

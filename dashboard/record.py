@@ -56,7 +56,7 @@ class Record:
         step = view.array.step
         image = plot.image(y=-step / 2, dh=limit + step, source=self._image)
         image.glyph.color_mapper = self._colours
-        plot.add_layout(_colour_bar(self._colours), "right")
+        plot.add_layout(colour_bar(self._colours, "Level (dB re mean sensor power)"), "right")
 
         self._names = ColumnDataSource({"x": [], "name": []})
         plot.vspan(x="x", source=self._names, line_color="white", line_alpha=0.6)
@@ -109,14 +109,14 @@ class Record:
         self.plot.toolbar.update(active_drag=box, active_scroll=wheel)
 
 
-def _colour_bar(colours: LinearColorMapper) -> ColorBar:
+def colour_bar(colours: LinearColorMapper, title: str) -> ColorBar:
     return ColorBar(
         color_mapper=colours,
         width=10,
         padding=0,
         margin=12,
         title_standoff=6,
-        title="Level (dB re mean sensor power)",
+        title=title,
         title_text_font=theme.FONT,
         title_text_font_size="12px",
         title_text_font_style="normal",

@@ -11,10 +11,10 @@ from doaflow.dashboard import overview, page, theme
 from doaflow.dashboard.arrays import by_array
 from doaflow.dashboard.block import read_details, utc_text
 from doaflow.dashboard.chosen import Place, strongest_block
+from doaflow.dashboard.findings import Findings
 from doaflow.dashboard.fixes import plan_of
 from doaflow.dashboard.markup import Html, join, tag
 from doaflow.dashboard.panel import Panel
-from doaflow.dashboard.paths import paths_of
 from doaflow.dashboard.picture import Picture, View
 from doaflow.dashboard.record import CLICKS
 from doaflow.dashboard.timeline import Timeline
@@ -71,9 +71,11 @@ def _drawn(view: View) -> UIElement:
     hint = "Click to choose a block."
     if total > len(places):
         hint += f" This file holds {len(places)} of {total:,}; the dashboard has all."
-    panel = Panel(view, hint)
+    panel = Panel(view, hint, can_play=False)
     panel.show(picture)
-    panel.tracks.show(view, paths_of(view), picture.start, picture.end)
+    findings = Findings(view)
+    panel.tracks.show(view, findings.paths, picture.start, picture.end)
+    panel.events.show(view, findings.events(picture.start, picture.end))
     if panel.plan:
         panel.plan.show(plan_of(view, picture.start, picture.end))
     if strongest := strongest_block(picture):

@@ -115,7 +115,8 @@ class Session:
         )
 
     def _build_panel(self, view: View) -> None:
-        self._panel = panel = Panel(view, _HINT)
+        self._panel = panel = Panel(view, _HINT, can_play=True)
+        self._answers.listen_to(panel)
         panel.x_range.on_change("start", self._on_zoom)
         panel.x_range.on_change("end", self._on_zoom)
         for click in CLICKS:

@@ -1,26 +1,20 @@
 """Tracks as lines over the record, and as a table in which to select one."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from bokeh.models import ColumnDataSource
-from bokeh.models.widgets.tables import (
-    DataTable,
-    HTMLTemplateFormatter,
-    NumberFormatter,
-    TableColumn,
-)
+from bokeh.models.widgets.tables import HTMLTemplateFormatter, TableColumn
 from bokeh.plotting import figure
 
-from doaflow.dashboard import markup, theme
-from doaflow.dashboard.paths import Path
+from doaflow.dashboard import markup, tables, theme
 from doaflow.dashboard.picture import View
 from doaflow.tasks.summary import count
 
 MOST_TRACKS = 300
 _POINTS_ACROSS = 1500
-_ROW_PIXELS, _MOST_ROWS = 25, 8
 _NUMBERS = {
     "blocks": ("Blocks", "0,0"),
     "detections": ("Detections", "0,0"),
@@ -30,17 +24,25 @@ _NUMBERS = {
     "snr": ("Peak SNR (dB)", "0.0"),
 }
 _SWATCH = '<div style="height: 10px; margin-top: 6px; background: <%- value %>"></div>'
-_CSS = f"""
-:host {{ font-family: {theme.FONT}; color: {theme.INK}; }}
-.slick-header-column {{ color: {theme.MUTED}; }}
-.slick-cell {{ cursor: pointer; }}
-"""
+
+
+@dataclass(frozen=True)
+class Path:
+    """One track. `sides` has a row of angles for each line to draw: two for a line's bearings."""
+
+    name: str
+    x: np.ndarray
+    sides: np.ndarray
+    start: str
+    n_detections: int
+    rate: float
+    snr: float
 
 
 class Tracks:
     def __init__(self, record: figure) -> None:
-        self._source = ColumnDataSource(_columns([], 0, 1), name="tracks")
-        lines: dict[str, Any] = {"source": self._source, "line_cap": "round", "line_join": "round"}
+        self.source = ColumnDataSource(_columns([], 0, 1), name="tracks")
+        lines: dict[str, Any] = {"source": self.source, "line_cap": "round", "line_join": "round"}
         for colour, width in ((theme.INK, 3.5), ("colour", 2)):
             drawn = record.multi_line("xs", "ys", line_color=colour, line_width=width, **lines)
             drawn.selection_glyph = drawn.glyph.clone(line_width=width + 2.5)
@@ -51,20 +53,7 @@ class Tracks:
             TableColumn(field="name", title="Track", width=110),
             TableColumn(field="start", title="Start", width=200),
         ]
-        for name, (title, form) in _NUMBERS.items():
-            formatter = NumberFormatter(format=form, nan_format="")
-            columns.append(TableColumn(field=name, title=title, width=130, formatter=formatter))
-        self._table = DataTable(
-            source=self._source,
-            columns=columns,
-            index_position=None,
-            reorderable=False,
-            row_height=_ROW_PIXELS,
-            sizing_mode="stretch_width",
-            stylesheets=[_CSS],
-            margin=0,
-            visible=False,
-        )
+        self._table = tables.table_of(self.source, [*columns, *tables.numbers(_NUMBERS)])
         self._heading = theme.text(name="tracks heading")
         self.card = theme.card(self._heading, self._table)
         self.wait()
@@ -74,20 +63,14 @@ class Tracks:
 
     def tell(self, note: str) -> None:
         """In place of the tracks."""
-        self._source.selected.indices = []
-        self._source.data = _columns([], 0, 1)
-        self._heading.text, self._table.visible = markup.heading("Tracks", note), False
+        tables.fill(self._table, _columns([], 0, 1))
+        self._heading.text = markup.heading("Tracks", note)
 
     def show(self, view: View, paths: Sequence[Path], start: float, end: float) -> None:
         within = [(n, p) for n, p in enumerate(paths) if p.x[-1] >= start and p.x[0] <= end]
         longest = sorted(within, key=lambda each: -each[1].n_detections)[:MOST_TRACKS]
         shown = sorted(longest, key=lambda each: each[0])
-        names = self._source.data["name"]
-        chosen = {names[row] for row in self._source.selected.indices if row < len(names)}
-        self._source.data = _columns(shown, start, end)
-        self._source.selected.indices = [n for n, (_, p) in enumerate(shown) if p.name in chosen]
-        height = _ROW_PIXELS * (min(len(shown), _MOST_ROWS) + 1) + 4
-        self._table.update(visible=bool(shown), height=height)
+        tables.fill(self._table, _columns(shown, start, end))
         facts = [f"{count(len(within), 'track')} in view, by {view.direction}"]
         if len(shown) < len(within):
             facts.append(f"only the longest {len(shown)} are drawn")

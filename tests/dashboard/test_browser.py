@@ -1,7 +1,9 @@
 """The dashboard and the report in headless Chromium."""
 
+import base64
 import csv
 import io
+import re
 import shutil
 from contextlib import contextmanager
 from pathlib import Path
@@ -9,8 +11,11 @@ from pathlib import Path
 import browsing
 import numpy as np
 import pytest
+import soundfile
+from field_signals import RATE, circle
 from made_archives import RING, START, commit, commit_failure, make_results, mark_blocks
 from pipeline_kit import doaflow, flip_a_bit, stores
+from sound_scenes import arriving, gated, hiss, process, table
 
 from doaflow.dashboard import report
 from doaflow.storage.archive.commits import Archive
@@ -256,7 +261,7 @@ def check_tracks_and_plan(page, folder, boats):
     assert all(np.nanmax(abs(np.diff(line))) < 5 for line in lines)  # none streaks across
     other = np.mean(lines[0][-9:-7])  # between two marks, on the track that is not picked
     before = brightness(page, at(33), other)
-    page.get_by_text(ids[1]).click()
+    page.get_by_text(ids[1]).first.click()
     page.wait_for_function("named('tracks').selected.indices.join() == '1'")
     page.evaluate("new Promise((done) => requestAnimationFrame(() => setTimeout(done, 100)))")
     assert brightness(page, at(33), other) != before
@@ -285,6 +290,7 @@ def test_the_dashboard_draws_tracks_and_a_plan(browser, located):
         page.evaluate("named('window').end = named('window').start + 10_000")
         page.wait_for_function("named('fixes').data.x.length < 25")
         assert page.evaluate("named('tracks').selected.indices") == [1]
+        says(page, "does not have its samples")
         enter(page, "Recording", "b")
         says(page, "no fixes: a fix needs arrays in two places")
 
@@ -295,3 +301,56 @@ def test_the_report_draws_tracks_and_a_plan(browser, located, tmp_path, monkeypa
     doaflow("report", located[0], "-o", tmp_path / "r.html")
     with opened(browser, (tmp_path / "r.html").as_uri()) as page:
         check_tracks_and_plan(page, *located)
+
+
+@pytest.fixture(scope="module")
+def farm(tmp_path_factory):
+    """A fan at a bearing of 200°, and a bark at 330°."""
+    folder, rng, ring = tmp_path_factory.mktemp("farm"), np.random.default_rng(0), circle(6, 0.1)
+    fan, bark = 0.02 * hiss(rng, 6, (200, 3600)), gated(hiss(rng, 6, (800, 2000)), [(2.3, 2.6)])
+    samples = arriving(fan, ring, 250) + arriving(0.1 * bark, ring, 120)
+    soundfile.write(folder / "a.wav", samples + 0.004 * rng.standard_normal(samples.shape), RATE)
+    return process(folder, ring, band=[200, 3600], block_seconds=1), fan, bark
+
+
+def check_directions_and_events(page, archive):
+    says(page, "2 events in view")
+    events = table("events", archive)
+    assert page.evaluate("named('events').data.name") == [row["event"] for row in events]
+    assert page.evaluate("named('events').data.left[1]") == pytest.approx(2.3, abs=0.05)
+    for seconds, hertz, bearing in ((2.5, 1400, 330), (2.5, 3000, 200), (4.5, 1400, 200)):
+        page.mouse.move(*point(page, seconds, hertz, "azigram"))
+        says(page, re.compile(rf"^({bearing}\.\d|{bearing - 1}\.\d)°$"))
+    return events
+
+
+@pytest.mark.slow
+def test_the_dashboard_plays_a_chosen_event_or_track(browser, farm):
+    archive, fan, bark = farm
+    with dashboard_page(browser, archive) as page:
+        events = check_directions_and_events(page, archive)
+        for name, truth in (
+            (events[1]["event"], bark[2 * RATE : 3 * RATE]),
+            (events[0]["track"], fan),
+        ):
+            page.get_by_text(name, exact=True).first.click()
+            says(page, f"{name}, with the other sources suppressed")
+            page.get_by_role("button", name="Play").click()
+            page.wait_for_function("window.doaflow_sound?.currentTime > 0")
+            played = base64.b64decode(page.evaluate("doaflow_sound.src").partition(",")[2])
+            assert np.corrcoef(soundfile.read(io.BytesIO(played))[0], truth)[0, 1] > 0.95
+            assert page.evaluate("named('clip').data.dw[0]") == len(truth) / RATE
+        page.get_by_role("button", name="Pause").click()
+        assert page.evaluate("[doaflow_sound.paused, named('events').selected.indices]") == [
+            True,
+            [],
+        ]
+        page.evaluate("named('window').start = 4")
+        says(page, "1 event in view")
+
+
+@pytest.mark.slow
+def test_the_report_has_directions_by_frequency_and_events(browser, farm, tmp_path):
+    doaflow("report", farm[0], "-o", tmp_path / "r.html")
+    with opened(browser, (tmp_path / "r.html").as_uri()) as page:
+        check_directions_and_events(page, farm[0])
