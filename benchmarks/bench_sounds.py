@@ -1,5 +1,7 @@
-"""`listen` beside pyroomacoustics, its pace and memory, and `events` beside `track`."""
+"""`listen` beside pyroomacoustics, its pace, `events` beside `track`, and bands in one run."""
 
+import re
+import shutil
 import sys
 import tempfile
 from collections.abc import Iterator
@@ -105,7 +107,21 @@ def beside_track(folder: Path) -> Iterator[list[str]]:
         yield [f"`{' '.join(words)}`", f"{cost.own_cpu_seconds:.1f}", f"{cost.own_megabytes:.0f}"]
 
 
+def bands_at_once(folder: Path) -> Iterator[list[str]]:
+    trial = pipeline_harness.write_trial(folder / "bands", 60)
+    text, bands = trial.read_text(), [[500, 1200], [1200, 2000], [2000, 3000], [3000, 4000]]
+
+    def seconds(key: str, value: list) -> float:
+        trial.write_text(re.sub(r"band = .*", f"{key} = {value}", text))
+        shutil.rmtree(archive := trial.parent / "archive", ignore_errors=True)
+        return pipeline_harness.run(trial, archive, "--no-prefect", "--workers", 1).seconds
+
+    apart, together = sum(seconds("band", band) for band in bands), seconds("bands", bands)
+    yield [f"{apart:.1f}", f"{together:.1f}", f"{together / apart:.2f}"]
+
+
 PARTS = {
+    "bands": (("four runs, seconds", "one run of four bands", "ratio"), bands_at_once),
     "clarity": (
         ("scene", "`listen`, dB", "MVDR", "delay and sum", "time over MVDR's"),
         beside_the_peer,

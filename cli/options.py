@@ -70,6 +70,9 @@ def add_result_filters(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--analysis", metavar="ID", help="only this analysis; `status` lists them", **repeated
     )
+    parser.add_argument(
+        "--band", metavar="LOW-HIGH", help="only this one of analysis.bands", **repeated
+    )
     add_recording_filters(parser)
     parser.add_argument(
         "--min-snr",
@@ -81,7 +84,7 @@ def add_result_filters(parser: argparse.ArgumentParser) -> None:
 
 def result_filters_from(options: argparse.Namespace) -> dict[str, Any]:
     """The arguments of `Selection.of`."""
-    names = ("method", "analysis", "recording", "start", "end", "min_snr")
+    names = ("method", "analysis", "recording", "start", "end", "min_snr", "band")
     return {name: getattr(options, name) for name in names} | {"labels": labels_from(options)}
 
 

@@ -21,7 +21,7 @@ Detail = dict[str, Any]
 _NAMES = (
     *PER_SOURCE,
     *("status", "spectrum", "heading", "eigenvalues", "n_sources", "channel_state", "frequency"),
-    "explained",
+    *("explained", "band"),
 )
 # Below this share of the largest, an eigenvalue is the rounding error of a missing one.
 _ZERO = 1e-12
@@ -85,6 +85,8 @@ def _about(view: View, part: Part, row: int, block: Rows) -> Html:
         facts.append(f"{block['start_s']:.9g} to {block['end_s']:.9g} s")
     if "frequency" in block:
         facts.append(f"{block['frequency']:g} Hz")
+    if "band" in block:
+        facts.append(f"{block['band']} Hz")
     if np.isfinite(block.get("explained", np.nan)):
         facts.append(f"{block['explained']:.0%} of the signal explained")
     status = str(block["status"])

@@ -34,6 +34,7 @@ class Filters:
         self._is_adjusting = False
         self._method = self._control(Select, "Method", 130)
         self._rival = self._control(Select, "Compare with", 130)
+        self._band = self._control(Select, "Band (Hz)", 130)
         self._array = self._control(Select, "Array", 200, visible=False)
         self._direction = self._control(Select, "Direction", 104)
         self._recording = self._control(
@@ -67,11 +68,14 @@ class Filters:
         recordings = list(dict.fromkeys(encodable(result.recording) for result in results))
         self._recording.completions = recordings[:_MOST_SUGGESTIONS]
         self._offer_labels(results)
+        bands = {name: name for g in catalogue.analyses().values() for r in g for name in r.bands}
+        self._set_menu(self._band, [("", "all"), *bands.items()])
+        self._band.visible = bool(bands)
         self._rival.visible = len(names) > 1
         self._start.visible = self._end.visible = any(result.period for result in results)
         self.layout.visible = bool(results)
         self.layout.children = [
-            *(self._method, self._rival, self._recording, *self._labels.values()),
+            *(self._method, self._rival, self._band, self._recording, *self._labels.values()),
             *(self._start, self._end, self._min_snr, self._array, self._direction, self._download),
         ]
 
@@ -109,6 +113,7 @@ class Filters:
         return {
             "method" if method in self._methods else "analysis": method or None,
             "recording": self._recording.value or None,
+            "band": self._band.value or None,
             "labels": {
                 name: menu.value.removeprefix(_IS)
                 for name, menu in self._labels.items()

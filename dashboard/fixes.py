@@ -32,7 +32,7 @@ def plan_of(view: View, start: float, end: float) -> Plan:
     # Imported here, so that the first picture does not wait for the compiler.
     from doaflow.estimators.fixes.surfaces import Ellipsoid, Plane
     from doaflow.estimators.fixes.table import find_fixes
-    from doaflow.storage.archive.dataset import as_dataset
+    from doaflow.storage.archive.dataset import selected
 
     own, timeline = view.array.location, view.timeline
     assert own
@@ -70,9 +70,7 @@ def plan_of(view: View, start: float, end: float) -> Plan:
     if len(blocks) > MOST_BLOCKS:
         plan.note = f"choose a period of at most {MOST_BLOCKS:,} blocks to see the fixes"
         return plan
-    results = as_dataset(blocks)
-    if timeline.selection.limits_time:
-        results = results.isel(block=timeline.selection.takes_times(results["time"].values))
+    results = selected(blocks, timeline.selection)[0]
     try:
         fixes, plan.notices = find_fixes({"": results}, None, timeline.selection.min_snr)
     except ValueError as error:

@@ -14,7 +14,15 @@ from doaflow.tasks.summary import count
 
 NO_RESULTS = "This archive has no results yet."
 NO_MATCH = "No results match these filters."
-_ALWAYS_TOLD = ("band", "tones", "wavelength", "block_seconds", "block_snapshots", "n_sources")
+_ALWAYS_TOLD = (
+    "band",
+    "bands",
+    "tones",
+    "wavelength",
+    "block_seconds",
+    "block_snapshots",
+    "n_sources",
+)
 _MOST_NAMED = 4
 
 

@@ -92,7 +92,7 @@ def _spread_over(timeline: Timeline) -> tuple[list[Place], int]:
     """At most MOST_BLOCKS of the selected blocks, evenly spaced, and how many there are."""
     taken = [
         np.flatnonzero(timeline.read(part, ())["taken"])
-        if timeline.selection.limits_time
+        if timeline.selection.limits_rows
         else np.arange(part.segment.last - part.segment.first)
         for part in timeline.parts
     ]
@@ -103,7 +103,7 @@ def _spread_over(timeline: Timeline) -> tuple[list[Place], int]:
 
 def _describe(selection: Selection) -> Html:
     named = {"method": selection.methods, "analysis": selection.analyses}
-    named["recording"] = selection.recordings
+    named |= {"recording": selection.recordings, "band": selection.bands}
     filters = [
         f"{name} = {' or '.join(values)}"
         for name, values in (*named.items(), *selection.labels.items())

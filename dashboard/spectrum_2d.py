@@ -80,7 +80,7 @@ def _beam(view: View, part: Part, row: int) -> tuple[np.ndarray, np.ndarray] | N
     from doaflow.estimators.results.spectrum_2d import beam_map, second_axis
     from doaflow.tasks.reduce.calibration import array_of
     from doaflow.tasks.reduce.health import in_use
-    from doaflow.tasks.stages.estimate import waves_of
+    from doaflow.tasks.stages.estimate import bins_by_row, waves_of
 
     if not part.result.covariances:
         return None
@@ -95,9 +95,10 @@ def _beam(view: View, part: Part, row: int) -> tuple[np.ndarray, np.ndarray] | N
         "calibration_sha256"
     ):
         return None
-    n_tones = reduced.sizes["bin"] if reduced.attrs["waves"] == "tones" else 1
-    factor, usable, states = (reduced.variables[name].values[row // n_tones] for name in _OF_BLOCKS)
-    bins = np.flatnonzero(usable) if n_tones == 1 else np.array([row % n_tones])
+    own_bins = bins_by_row(reduced)
+    block, place = divmod(row, len(own_bins))
+    factor, usable, states = (reduced.variables[name].values[block] for name in _OF_BLOCKS)
+    bins = np.flatnonzero(usable * own_bins[place])
     bins = bins[:: -(-len(bins) // _MOST_BINS)]
     whole = manifold_of(array_of(reduced), waves_of(reduced, bins), view.array.has_elevation)
     live = in_use(states)

@@ -68,6 +68,7 @@ class Timeline:
             if self.clock == "utc":
                 left, width = milliseconds(rows["time"]) + 1000 * margin, 1000 * width
         taken = self.selection.takes_times(rows["time"])
+        taken &= self.selection.takes_bands(part.result, part.segment)
         return rows | {"left": left, "right": left + width, "taken": taken}
 
     def _by_utc(self, results: Sequence[Result]) -> list[Part]:
@@ -138,7 +139,7 @@ def _middle_share(starts: np.ndarray, ends: np.ndarray, result: Result) -> tuple
     """Overlapping blocks each get their middle part: its offset and length in seconds."""
     length = float(ends[0] - starts[0])
     hops = np.diff(starts)
-    hops = hops[hops > 0]  # listed tones repeat a start
+    hops = hops[hops > 0]  # listed tones and bands repeat a start
     width = float(hops.min()) if hops.size else length * (1 - result.settings["overlap"])
     width = min(width, length)
     return (length - width) / 2, width

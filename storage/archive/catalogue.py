@@ -124,6 +124,7 @@ class Catalogue:
         for kind, wanted, known in (
             ("method", selection.methods, {result.method for result in results}),
             ("analysis", selection.analyses, kept),
+            ("band", selection.bands, {name for result in results for name in result.bands}),
             ("label", selection.labels, {name for result in results for name in result.labels}),
         ):
             for name in wanted:

@@ -26,6 +26,7 @@ def open_results(
     labels: Mapping[str, object] | None = None,
     start: Moment | None = None,
     end: Moment | None = None,
+    band: Names = None,
 ) -> xr.Dataset:
     """The current results in a folder or at an s3:// URL, end to end along `block`.
 
@@ -40,10 +41,10 @@ def open_results(
         recording: one or more names or glob patterns.
         labels: the value, or list of values, that each named label must have.
         start, end: keep blocks with start <= time < end; UTC unless a zone is given.
+        band: one or more of `analysis.bands`, by names such as "150-380".
     """
-    selection = Selection.of(
-        method=method, analysis=analysis, recording=recording, labels=labels, start=start, end=end
-    )
+    names = {"method": method, "analysis": analysis, "recording": recording, "band": band}
+    selection = Selection.of(**names, labels=labels, start=start, end=end, min_snr=None)
     catalogue = Catalogue.open(archive)
     parts = [
         (result, segment)
@@ -51,10 +52,17 @@ def open_results(
         for segment in result.results
         if selection.overlaps(segment.summary.period)
     ]
-    dataset = as_dataset(Blocks(catalogue.archive, parts))
-    if selection.limits_time and parts:
-        return dataset.isel(block=np.flatnonzero(selection.takes_times(dataset["time"].values)))
-    return dataset
+    return selected(Blocks(catalogue.archive, parts), selection)[0]
+
+
+def selected(blocks: Blocks, selection: Selection) -> tuple[xr.Dataset, np.ndarray]:
+    """A lazy view of those of `blocks` in the selected period and bands, and their places."""
+    dataset = as_dataset(blocks)
+    if not (selection.limits_rows and blocks.parts):
+        return dataset, np.arange(len(blocks))
+    is_taken = np.concatenate([selection.takes_bands(*part) for part in blocks.parts])
+    taken = np.flatnonzero(is_taken & selection.takes_times(dataset["time"].values))
+    return dataset.isel(block=taken), taken
 
 
 def as_dataset(blocks: Blocks) -> xr.Dataset:

@@ -12,6 +12,7 @@ from doaflow.storage.archive.journal import Record
 from doaflow.storage.archive.revisions import difference, revised
 from doaflow.storage.archive.stretches import Stretches
 from doaflow.storage.archive.survey import Survey
+from doaflow.storage.files.band_names import band_name
 
 # `name`, `size` and `modified`; once known, `sha256`, `header` and the `named_time` in its name.
 File = dict[str, Any]
@@ -58,6 +59,11 @@ class Result:
     def facts(self) -> tuple[object, ...]:
         """What the latest run says for every result of the recording."""
         return self.recording, self.origin, self.array, self.labels, self.location
+
+    @property
+    def bands(self) -> list[str]:
+        """The listed bands' names. Each block has a row for each, in this order."""
+        return [band_name(band) for band in self.settings.get("bands") or ()]
 
     @property
     def n_blocks(self) -> int:

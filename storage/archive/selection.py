@@ -7,6 +7,7 @@ from fnmatch import fnmatchcase
 
 import numpy as np
 
+from doaflow.storage.archive.commits import Segment
 from doaflow.storage.archive.records import Result
 from doaflow.storage.files.errors import RequestError
 
@@ -25,6 +26,7 @@ class Selection:
     start: int | None = None  # nanoseconds since 1970, inclusive
     end: int | None = None  # exclusive
     min_snr: float | None = None
+    bands: tuple[str, ...] = ()
 
     @classmethod
     def of(
@@ -37,24 +39,29 @@ class Selection:
         start: Moment | None = None,
         end: Moment | None = None,
         min_snr: float | None = None,
+        band: Names = None,
     ) -> "Selection":
         """Several values of one filter are alternatives; different filters must all hold."""
         first, last = _nanoseconds(start), _nanoseconds(end)
         if first is not None and last is not None and first >= last:
             raise RequestError(f"the start, {start}, is not before the end, {end}")
         wanted = {name: _texts(value) for name, value in (labels or {}).items()}
-        return cls(
-            _texts(method), _texts(analysis), _texts(recording), wanted, first, last, min_snr
-        )
+        names = _texts(method), _texts(analysis), _texts(recording)
+        return cls(*names, wanted, first, last, min_snr, _texts(band))
 
     @property
     def limits_time(self) -> bool:
         return self.start is not None or self.end is not None
 
+    @property
+    def limits_rows(self) -> bool:
+        return self.limits_time or bool(self.bands)
+
     def takes(self, result: Result) -> bool:
         return (
             (not self.methods or result.method in self.methods)
             and (not self.analyses or result.analysis in self.analyses)
+            and (not self.bands or not set(self.bands).isdisjoint(result.bands))
             and self._takes_name(result.recording)
             and all(
                 name in result.labels and label_text(result.labels[name]) in values
@@ -78,6 +85,13 @@ class Selection:
         if self.end is not None:
             taken &= times < np.datetime64(self.end, "ns")
         return taken
+
+    def takes_bands(self, result: Result, segment: Segment) -> np.ndarray:
+        """Which of a store's rows."""
+        if not self.bands:
+            return np.ones(segment.last - segment.first, bool)
+        listed = np.isin(result.bands, self.bands)
+        return listed[np.arange(segment.first, segment.last) % len(listed)]
 
     def _takes_name(self, name: str) -> bool:
         return not self.recordings or any(

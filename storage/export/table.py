@@ -27,9 +27,9 @@ _BEFORE_LABELS = (
 _AFTER_LABELS = (
     *("bearing_mirror", "snr", "elevation_std", "speed_std", "n_sources", "noise_power"),
     *("frequency", "block", "analysis", "explained", "low_frequency", "high_frequency"),
-    "array",
+    *("array", "band"),
 )
-_TEXTS = ("recording", "method", "status", "analysis", "array")
+_TEXTS = ("recording", "method", "status", "analysis", "array", "band")
 _COUNTS = ("source", "n_sources", "block")
 # The rest are described as the stores describe them.
 _MEANINGS = {
@@ -39,6 +39,7 @@ _MEANINGS = {
     "block": "number of the block in its recording",
     "analysis": "id of the method with its settings",
     "array": "the array's name, if it has one",
+    "band": "the listed band, in hertz",
 }
 
 
@@ -121,6 +122,8 @@ class Table:
     def _completed(self, rows: Columns, result: Result) -> Columns:
         texts = {name: getattr(result, name) for name in ("recording", "method", "analysis")}
         texts["array"] = result.array_name
+        if "band" not in rows:  # a label of that name has always had the column
+            texts["band"] = label_text(result.labels.get("band", ""))
         for column, label in self.label_columns.items():
             texts[column] = label_text(result.labels.get(label, ""))
         count = len(rows["source"])
@@ -165,7 +168,8 @@ def _read_rows(archive: Archive, result: Result, segment: Segment, wanted: Selec
         found[:, -1] = ~found.any(axis=1)
     else:
         found &= arrays["snr"] >= wanted.min_snr
-    block, source = np.nonzero(found & wanted.takes_times(arrays["time"])[:, None])
+    taken = wanted.takes_times(arrays["time"]) & wanted.takes_bands(result, segment)
+    block, source = np.nonzero(found & taken[:, None])
     rows = {name: v[block, source] if v.ndim == 2 else v[block] for name, v in arrays.items()}
     source[source == found.shape[1] - 1] = -1
     return rows | {"source": source, "block": segment.first + block}

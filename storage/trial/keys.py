@@ -20,6 +20,7 @@ from pydantic import (
 )
 
 from doaflow.estimators.settings import Settings
+from doaflow.storage.files.band_names import band_name
 from doaflow.storage.files.errors import RequestError
 from doaflow.storage.files.limits import MAX_CHANNELS, MAX_FFT_SIZE
 from doaflow.storage.files.times import format_time, from_local, parse_time, parse_zone, states_zone
@@ -189,6 +190,9 @@ class Array(TrialTable):
 
 class Analysis(TrialTable):
     band: tuple[Number, Number] | None = None
+    bands: Annotated[tuple[tuple[Number, Number], ...], Field(min_length=1)] | None = added_key(
+        None
+    )
     tones: Annotated[tuple[Number, ...], BeforeValidator(_listed), Field(min_length=1)] | None = (
         None
     )
@@ -211,10 +215,12 @@ class Analysis(TrialTable):
 
     @model_validator(mode="after")
     def _is_consistent(self) -> Self:
-        if [self.band, self.tones, self.wavelength].count(None) < 2:
-            raise ValueError("give only one of band, tones and wavelength")
-        if self.band and self.band[0] >= self.band[1]:
-            raise ValueError("band must be [low, high] with low below high")
+        if [self.band, self.bands, self.tones, self.wavelength].count(None) < 3:
+            raise ValueError("give only one of band, bands, tones and wavelength")
+        if any(low >= high for low, high in self.bands or filter(None, [self.band])):
+            raise ValueError("a band must be [low, high] with low below high")
+        if self.bands and len(set(map(band_name, self.bands))) < len(self.bands):
+            raise ValueError("a band is listed twice")
         if self.tones and len(set(self.tones)) < len(self.tones):
             raise ValueError("a tone is listed twice")
         if self.block_seconds and self.block_snapshots:
@@ -225,6 +231,11 @@ class Analysis(TrialTable):
         for method, options in self.options.items():
             Settings(method=method, options=options)
         return self
+
+    def band_by_band(self) -> list["Analysis"]:
+        """One for each of `bands`, or else itself."""
+        alone = ({"band": band, "bands": None} for band in self.bands or ())
+        return [self.model_copy(update=keys) for keys in alone] or [self]
 
     def settings(self) -> Settings:
         """What the estimator is given."""
@@ -264,6 +275,7 @@ _FORMS = {
     "array.location": "{ latitude = -90 to 90, longitude = degrees east } or { x = …, y = … }",
     "analysis.sector": "{ azimuth = [from, to] } or { bearing = [from, to] }, in degrees",
     "analysis.band": "[low, high] in Hz",
+    "analysis.bands": "a list of [low, high] in Hz",
     "recordings.channels": "a list of channel numbers or id patterns",
     "array.invert": "a list of channel numbers or id patterns",
     "array.drop": "a list of channel numbers or id patterns",

@@ -61,7 +61,7 @@ class Trial(TrialTable):
             if analysis.block_seconds or analysis.block_snapshots or analysis.overlap:
                 raise ValueError("each covariance matrix is one block: remove the block keys")
         if analysis.wavelength is None:
-            if analysis.band is None and analysis.tones is None:
+            if not (analysis.band or analysis.bands or analysis.tones):
                 raise ValueError(
                     "give analysis.band or analysis.tones in Hz, "
                     "or analysis.wavelength for narrowband snapshots"

@@ -28,7 +28,7 @@ from doaflow.tasks.retry import retrying
 from doaflow.tasks.summary import Summary
 
 # Setting one key of a group unsets the others.
-_ALTERNATIVES = (("band", "tones", "wavelength"), ("block_seconds", "block_snapshots"))
+_ALTERNATIVES = (("band", "bands", "tones", "wavelength"), ("block_seconds", "block_snapshots"))
 
 
 @dataclass(frozen=True)
@@ -220,7 +220,7 @@ def _reanalysis_of(
 
 
 def _no_samples(result: Result, request: Reanalysis) -> str:
-    key = min(request.settings.keys() & Analysis.model_validate(result.settings).reduce_keys())
+    key = min(request.settings.keys() & {"bands", *Analysis().reduce_keys()})
     return (
         f"{key} is built into the covariances, and the archive has no samples of "
         f"{result.recording} to make them again (it was run with --no-samples); change the trial "

@@ -14,8 +14,8 @@ def early_doubts(trial: Trial, first: RecordingFiles) -> tuple[str, ...]:
     geometry, analysis = trial.array.positions, trial.analysis
     if geometry is None or geometry.geographic or not 1 < len(geometry.points) <= MAX_CHANNELS:
         return ()
-    given = analysis.band or analysis.tones
-    frequencies = None if given is None else np.maximum(np.abs(given), 1e-30)
+    given = analysis.band or analysis.bands or analysis.tones
+    frequencies = None if given is None else np.maximum(np.abs(np.ravel(given)), 1e-30)
     if not any(size_doubts(geometry.points, trial, frequencies)):
         return ()
     try:

@@ -157,7 +157,12 @@ def _wave_attrs(trial: Trial, plan: BlockPlan) -> dict[str, Any]:
     if plan.frames is None:
         return {"waves": "narrowband", "wavelength": trial.analysis.wavelength}
     speed = trial.array.speed
-    return {
+    listed = {
+        "bands": [name for name, _ in plan.bands],
+        "band_first_bins": [bins.start for _, bins in plan.bands],
+        "band_stop_bins": [bins.stop for _, bins in plan.bands],
+    }
+    return (listed if plan.bands else {}) | {
         "waves": "tones" if plan.frames.are_tones else "band",
         "speed": list(speed) if isinstance(speed, tuple) else speed,
         "fft_size": plan.frames.size,

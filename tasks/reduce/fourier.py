@@ -32,7 +32,8 @@ class ShortTimeSpectra:
         bins = np.array(frames.bins)
         self._nearest = np.rint(bins).astype(int)
         first, last = self._nearest[[0, -1]]
-        self._kept = slice(first, last + 1) if first >= 0 else self._nearest
+        is_stretch = first >= 0 and last - first + 1 == len(bins)
+        self._kept = slice(first, last + 1) if is_stretch else self._nearest
         self._lowest = [0, 1, -1] if is_complex else [0, 1]
         self._tones = None
         if frames.are_tones:

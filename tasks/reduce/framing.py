@@ -8,6 +8,7 @@ import numpy as np
 from scipy.spatial.distance import pdist
 
 from doaflow.estimators.model.waves import HANN_COHERENCE, hann_spread
+from doaflow.storage.files.band_names import band_name
 from doaflow.storage.files.errors import Fault, RecordingError, blaming
 from doaflow.storage.files.limits import MAX_BLOCKS, MAX_COVARIANCE_ENTRIES, MAX_FFT_SIZE
 from doaflow.storage.recordings.recording import RecordingInfo
@@ -95,6 +96,8 @@ class BlockPlan:
     notes: tuple[str, ...]
     doubts: tuple[str, ...] = ()
     has_tail: bool = False
+    bands: tuple[tuple[str, range], ...] = ()
+    """Each listed band's name, and its places among the frames' bins."""
 
     @property
     def bytes_per_block(self) -> int:
@@ -160,7 +163,7 @@ def _plan(info: RecordingInfo, trial: Trial) -> BlockPlan:
         wanted = analysis.block_seconds * _rate(info, "analysis.block_seconds")
     span = _common_span(info, wanted)
     wanted = wanted if analysis.block_seconds else len(span)
-    frames = None
+    frames, bands = None, []
     if info.content == "covariance":
         wanted, n_columns = 1, info.n_channels
         n_snapshots = trial.recordings.n_snapshots or 1.0
@@ -172,11 +175,24 @@ def _plan(info: RecordingInfo, trial: Trial) -> BlockPlan:
             raise Fault("analysis.block_seconds is shorter than one sample")
         n_snapshots = n_columns = min(round(wanted), len(span))
     else:
-        offsets = _offsets(info, analysis, notes)
-        size = analysis.fft_size or _default_size(info, trial, offsets, min(wanted, len(span)))
+        # Listed bands share the frames of the one that needs the longest.
+        alone = [trial.model_copy(update={"analysis": each}) for each in analysis.band_by_band()]
+        offsets = [(each, _offsets(info, each.analysis, notes)) for each in alone]
+        size = analysis.fft_size or max(
+            _default_size(info, *each, min(wanted, len(span))) for each in offsets
+        )
         if analysis.block_snapshots:
             wanted = (analysis.block_snapshots + 1) * (size // 2)
-        frames = _frames(info, analysis, offsets, size, min(round(wanted), len(span)))
+        parts = [
+            _frames(info, each.analysis, edges, size, min(round(wanted), len(span)))
+            for each, edges in offsets
+        ]
+        frames = parts[0]
+        if analysis.bands:
+            frames = replace(frames, bins=tuple(sorted({n for part in parts for n in part.bins})))
+            for band, part in zip(analysis.bands, parts, strict=True):
+                first = frames.bins.index(part.bins[0])
+                bands.append((band_name(band), range(first, first + len(part.bins))))
         n_snapshots, n_columns = frames.effective_count, frames.count
         _check_frame_outlasts_delays(info, trial, size, delay_notes)
     length = min(round(wanted), len(span))
@@ -204,7 +220,7 @@ def _plan(info: RecordingInfo, trial: Trial) -> BlockPlan:
     plan = BlockPlan(
         n_blocks, span, length, step, frames, float(n_snapshots), shape, dtype, (), doubts
     )
-    return _with_ends(plan, info, notes)
+    return _with_ends(replace(plan, bands=tuple(bands)), info, notes)
 
 
 def _with_ends(plan: BlockPlan, info: RecordingInfo, notes: list[str]) -> BlockPlan:
@@ -345,8 +361,8 @@ def _frames(
         bins = bins[(abs(bins) < size / 2) & (center / width + bins >= 2)]
         if not len(bins):
             raise Fault(
-                f"no usable bin lies in analysis.band: they are {width:g} Hz apart, and the "
-                "lowest two are left out; raise analysis.fft_size"
+                f"no usable bin lies in analysis.band {band_name(analysis.band)}: they are "
+                f"{width:g} Hz apart, and the lowest two are left out; raise analysis.fft_size"
             )
     else:
         edges = [-center / width, *([size / 2] if is_real else [])]

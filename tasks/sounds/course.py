@@ -90,10 +90,15 @@ class Course:
         return np.vstack([aim, others])
 
     def _others(self, block: int) -> Reals:
-        directions = self.found(block).directions
+        directions, in_other_bands, _ = self.found(block)
         directions = directions[~self.is_known[block, : len(directions)]]
         if self.tracked is not None:
             directions = np.vstack([self.tracked[block], directions])
+        # Another band may have found the same sources again, ours among them.
+        for other in in_other_bands[np.isfinite(in_other_bands[:, 0]), None]:
+            known = np.vstack([self.aim[block], directions])
+            if not _pairs(known[np.isfinite(known[:, 0])], other).any():
+                directions = np.vstack([directions, other])
         return directions[np.isfinite(directions[:, 0])]
 
 

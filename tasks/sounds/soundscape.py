@@ -17,7 +17,7 @@ from doaflow.estimators.tracks.streams import Stream, streams_of
 from doaflow.estimators.tracks.table import directions_of
 from doaflow.storage.archive.catalogue import Catalogue
 from doaflow.storage.archive.commits import Archive, Segment
-from doaflow.storage.archive.dataset import as_dataset
+from doaflow.storage.archive.dataset import selected
 from doaflow.storage.archive.joined_results import Blocks
 from doaflow.storage.archive.records import Result
 from doaflow.storage.archive.selection import Selection
@@ -41,10 +41,7 @@ class Soundscape:
     ) -> None:
         self.archive, self.selection, self._max_pause = archive, selection, max_pause
         self.blocks = Blocks(archive, parts)
-        results, self.taken = as_dataset(self.blocks), np.arange(len(self.blocks))
-        if parts and selection.limits_time:
-            self.taken = np.flatnonzero(selection.takes_times(results["time"].values))
-            results = results.isel(block=self.taken)
+        results, self.taken = selected(self.blocks, selection)
         self.ledger = Ledger(results)
         self.results = {(encodable(r.recording), r.analysis): r for r, _ in parts}
         self.take_of: Callable[[int], Take] = lru_cache(maxsize=4)(self._take_of)

@@ -32,6 +32,7 @@ class Found(NamedTuple):
 
     directions: Reals
     """(source, 3) as in DIRECTION, with NaN for what is absent."""
+    in_other_bands: Reals
     states: np.ndarray
     """Each channel's health."""
 
@@ -129,8 +130,10 @@ class Take:
             columns = [store.read_array(n) if n in store.arrays else absent for n in DIRECTION]
             self._held = np.stack(columns, axis=-1), store.read_array("channel_state")
             self._held_rows = range(segment.first, segment.last)
-        directions, states = (each[row - self._held_rows.start] for each in self._held)
-        return Found(directions, states)
+        (directions, states), place = self._held, row - self._held_rows.start
+        count = len(self.result.bands) or 1
+        siblings = np.delete(directions[place - row % count :][:count], row % count, axis=0)
+        return Found(directions[place], siblings.reshape(-1, 3), states[place])
 
     def band_of(self, facts: dict[str, Any]) -> tuple[float, float]:
         """What a run of its rows was estimated from, in hertz; NaN with only a wavelength."""
@@ -138,7 +141,8 @@ class Take:
             return facts["frequency"], facts["frequency"]
         if self.attrs.get("waves") != "band":
             return np.nan, np.nan
-        low, high = self.result.settings["band"]
+        settings, listed = self.result.settings, self.result.bands
+        low, high = settings["bands"][listed.index(facts["band"])] if listed else settings["band"]
         centre = self._known_info.get("center_frequency") or 0.0
         # A band may be given in offsets from the centre frequency.
         shift = centre if low < max(centre - (self.rate or 0) / 2 * (1 + 1e-9), 0) else 0.0
@@ -148,6 +152,7 @@ class Take:
         """Whether a block's sound in a band is well above what it is in the block's lulls."""
         if self.attrs.get("waves") != "band":
             return False
+        row //= len(self.result.bands) or 1
         if row not in self._onset_rows:
             segment = next(each for each in self.result.covariances if row < each.last)
             store, self._onset_rows = (

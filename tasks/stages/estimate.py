@@ -22,29 +22,26 @@ _STATUSES = "gap, leakage, no_heading"
 
 
 def estimate_reduced(reduced: xr.Dataset, analysis: Analysis) -> xr.Dataset:
-    """A row along `block` for each block or, with listed tones, for each block and tone.
+    """A row along `block` for each block or, with listed tones or bands, for each of them.
 
     Raises RecordingError, without the recording's name, if the method does not fit the array.
     """
     held = {name: variable.values for name, variable in reduced.variables.items()}
-    n_blocks, n_bins = held["usable_bin"].shape
-    n_tones = n_bins if reduced.attrs["waves"] == "tones" else 1
-    settings = analysis.settings()
-    status = np.repeat(held["block_status"].astype(object), n_tones)
-    usable = held["usable_bin"].astype(bool)
-    if n_tones > 1:
-        status[(status == "ok") & ~usable.ravel()] = "leakage"
-        usable = np.tile(np.eye(n_bins, dtype=bool), (n_blocks, 1))
-    block_of = np.repeat(np.arange(n_blocks), n_tones)
+    own_bins, settings = bins_by_row(reduced), analysis.settings()
+    n_blocks, n_each = len(held["usable_bin"]), len(own_bins)
+    status = np.repeat(held["block_status"].astype(object), n_each)
+    usable = (held["usable_bin"][:, None].astype(bool) & own_bins).reshape(len(status), -1)
+    status[(status == "ok") & ~usable.any(axis=1)] = "leakage"
+    block_of = np.repeat(np.arange(n_blocks), n_each)
     active = in_use(held["channel_state"])
     parts, advance = [], tally(len(status))
     try:
         array = array_of(reduced)
-        waves = waves_of(reduced, np.arange(1 if n_tones > 1 else n_bins))
+        waves = waves_of(reduced, np.flatnonzero(own_bins[0]))
         check_request(array, waves, settings, held["n_snapshots"][held["block_status"] == "ok"])
     except ValueError as error:
         raise RecordingError(str(error)) from error
-    for rows, bins in _alike(np.flatnonzero(status == "ok"), usable, n_tones):
+    for rows, bins in _alike(np.flatnonzero(status == "ok"), usable, own_bins[0]):
         blocks = block_of[rows]
         factor = held["factor"][np.ix_(blocks, bins)]
         waves = waves_of(reduced, bins)
@@ -66,14 +63,26 @@ def estimate_reduced(reduced: xr.Dataset, analysis: Analysis) -> xr.Dataset:
         values[name] = reduced.variables[name][block_of]
     values |= {"positions": reduced.variables["positions"], **own_calibration(reduced)}
     values |= {name: reduced.variables[name] for name in ("sensor", "axis")}
-    row_numbers = held["block"][block_of] * n_tones + np.tile(np.arange(n_tones), n_blocks)
+    row_numbers = held["block"][block_of] * n_each + np.tile(np.arange(n_each), n_blocks)
     values["block"] = xr.Variable("block", row_numbers)
     if reduced.attrs["waves"] == "tones":
         about = {"long_name": "the listed tone", "units": "Hz"}
         values["frequency"] = xr.Variable("block", np.tile(held["frequency"], n_blocks), about)
-    names = [name for name in ("start_s", "end_s", "time", "frequency") if name in values]
+    if "bands" in reduced.attrs:
+        listed = np.tile(np.array(reduced.attrs["bands"], object), n_blocks)
+        values["band"] = xr.Variable("block", listed, {"long_name": "the listed band, in hertz"})
+    names = [name for name in ("start_s", "end_s", "time", "frequency", "band") if name in values]
     coordinates = {name: values.pop(name) for name in names}
     return xr.Dataset(values, coordinates, {**reduced.attrs, **attrs})
+
+
+def bins_by_row(reduced: xr.Dataset) -> np.ndarray:
+    """(row, bin): what each of a block's rows is estimated from."""
+    attrs, bins = reduced.attrs, np.arange(reduced.sizes["bin"])
+    if attrs["waves"] == "tones":
+        return bins[:, None] == bins
+    first, stop = attrs.get("band_first_bins", [0]), attrs.get("band_stop_bins", [len(bins)])
+    return (np.c_[first] <= bins) & (bins < np.c_[stop])
 
 
 def waves_of(reduced: xr.Dataset, bins: np.ndarray) -> Waves:
@@ -101,7 +110,7 @@ def _context(held: dict[Hashable, np.ndarray], blocks: np.ndarray, bins: np.ndar
 
 
 def _alike(
-    rows: np.ndarray, usable: np.ndarray, n_tones: int
+    rows: np.ndarray, usable: np.ndarray, example: np.ndarray
 ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """Rows that use the same bins, with those bins.
 
@@ -113,13 +122,18 @@ def _alike(
     for members in groups.values():
         yield np.array(members), np.flatnonzero(usable[members[0]])
     if not groups:
-        yield rows, np.arange(1 if n_tones > 1 else usable.shape[1])
+        yield rows, np.flatnonzero(example)
 
 
 def _joined(
     parts: list[tuple[np.ndarray, xr.Dataset]], status: np.ndarray
 ) -> tuple[dict[str, xr.Variable], dict[str, object]]:
     """The parts' variables over all rows; rows in no part keep `status` and have no directions."""
+    if len({"bearing_mirror" in part for _, part in parts}) > 1:
+        raise RecordingError(
+            "the sensors are so nearly in a line that they count as one at some of the frequencies "
+            "and not at others; analyse those apart"
+        )
     width = max(part.sizes["source"] for _, part in parts)
     values: dict[str, xr.Variable] = {}
     attrs: dict[str, object] = {}
