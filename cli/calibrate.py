@@ -34,7 +34,8 @@ def calibrate(options: argparse.Namespace) -> int:
         raise RequestError("the trial file, --known, --output and --report must be different files")
     outcome = fitting.calibrate(options.trial, options.known)
     with replacing(options.output) as path:
-        path.write_text(calibration_csv(outcome.calibration, outcome.ids), encoding="utf-8")
+        table = calibration_csv(outcome.calibration, outcome.ids, outcome.measured_at)
+        path.write_text(table, encoding="utf-8")
     for line in outcome.summary():
         show(line)
     for line in outcome.warnings():

@@ -7,11 +7,13 @@ import uuid
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, field
+from functools import partial
 
 from doaflow.storage.archive.journal import Journal, Place, Record
 from doaflow.storage.archive.objects import SCRATCH, ArchiveError, Objects, open_objects
 from doaflow.storage.archive.store import Contents, FreedError, Store
 from doaflow.storage.archive.store_summary import StoreSummary
+from doaflow.storage.archive.tables import read_shared
 
 FORMAT = 1
 STAGES = ("samples", "covariances", "headings", "results")
@@ -76,7 +78,9 @@ class Archive:
         return archive
 
     def store(self, segment: Segment) -> Store:
-        return Store(self.objects, segment.path, self.refuse_retired)
+        return Store(
+            self.objects, segment.path, self.refuse_retired, partial(read_shared, self.tables)
+        )
 
     def retire(self, store_path: str) -> None:
         """Give up a store's key, so that whoever wants it next makes it again."""

@@ -17,6 +17,9 @@ if TYPE_CHECKING:
     import xarray as xr
 
 Contents = Iterable[tuple[str, bytes]]
+Shared = dict[str, tuple[list[str], np.ndarray]]  # the dimensions and values of each
+SHARED = "shared_variables"  # the attribute that has their table's digest
+_OWN_ATTRS = ("coordinates", SHARED)
 
 
 class DamageError(DoaflowError):
@@ -44,13 +47,21 @@ def encode_dataset(dataset: "xr.Dataset", attrs: Mapping[str, Any]) -> Contents:
 
 
 class Store:
-    """`on_missing` is given the path, and may raise a better explanation than damage."""
+    """`on_missing` is given the path, and may raise a better explanation than damage.
+
+    `read_shared` gives the variables of the table with some digest, or None if it is lost.
+    """
 
     def __init__(
-        self, objects: Objects, path: str, on_missing: Callable[[str], None] | None = None
+        self,
+        objects: Objects,
+        path: str,
+        on_missing: Callable[[str], None] | None = None,
+        read_shared: Callable[[str], Shared | None] | None = None,
     ) -> None:
         self._objects = objects
         self._on_missing = on_missing
+        self._read_shared = read_shared
         self.path = path
 
     @property
@@ -72,7 +83,7 @@ class Store:
 
     @property
     def attrs(self) -> dict[str, Any]:
-        return {k: v for k, v in self._group["attributes"].items() if k != "coordinates"}
+        return {k: v for k, v in self._group["attributes"].items() if k not in _OWN_ATTRS}
 
     @property
     def coordinates(self) -> list[str]:
@@ -82,6 +93,18 @@ class Store:
     def arrays(self) -> dict[str, ArrayFormat]:
         described = self._group["consolidated_metadata"]["metadata"]
         return {name: ArrayFormat(metadata) for name, metadata in described.items()}
+
+    @cached_property
+    def shared(self) -> Shared:
+        """The variables that it has in common with other stores, and that are kept once."""
+        if (name := self._group["attributes"].get(SHARED)) is None:
+            return {}
+        if (variables := self._read_shared(name) if self._read_shared else None) is None:
+            raise self._damage(f"its table {name} is missing")
+        return variables
+
+    def read_whole(self, name: str) -> np.ndarray:
+        return self.read_array(name) if name in self.arrays else self.shared[name][1]
 
     def read_chunk(self, name: str, array: ArrayFormat, index: int) -> np.ndarray:
         chunk = f"{name}/{array.chunk_name(index)}"
@@ -115,6 +138,7 @@ class Store:
             name: xr.Variable(array.dims, values, array.attrs, fastpath=True)
             for (name, array), values in zip(self.arrays.items(), contents, strict=True)
         }
+        variables |= {name: xr.Variable(*each) for name, each in self.shared.items()}
         coords = {name: variables.pop(name) for name in self.coordinates}
         return xr.Dataset(variables, coords, self.attrs)
 

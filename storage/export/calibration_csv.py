@@ -1,6 +1,6 @@
 """A calibration as the table that `array.calibration` reads."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
@@ -8,7 +8,9 @@ from doaflow.estimators.model.calibration import Calibration
 from doaflow.storage.export.to_csv import text_cell
 
 
-def calibration_csv(calibration: Calibration, ids: Sequence[str]) -> str:
+def calibration_csv(
+    calibration: Calibration, ids: Sequence[str], measured_at: Mapping[str, float] | None = None
+) -> str:
     """Sensor by sensor, without the columns that would change nothing."""
     response = calibration.response
     # At radio frequencies a delay's last digits are still a phase.
@@ -23,6 +25,7 @@ def calibration_csv(calibration: Calibration, ids: Sequence[str]) -> str:
             for axis, shift in zip("xyz", calibration.shift.T, strict=True)
         },
         "uncertainty": (calibration.uncertainty[:, None], 2),
+        **{name: (np.array(value), 9) for name, value in (measured_at or {}).items()},
     }
     cells = {"sensor": np.repeat(list(map(text_cell, ids)), response[..., 0].size).tolist()}
     for name, (values, digits) in columns.items():

@@ -14,7 +14,9 @@ from doaflow.storage.files.errors import RequestError
 ROWS_PER_WRITE = 20_000
 _ROW = "row"
 _CHUNK_ROWS = 8192
-_TIME = {"units": "nanoseconds since 1970-01-01", "calendar": "proleptic_gregorian"}
+# cftime, which most NetCDF tools use, knows no finer unit.
+_TIME = {"units": "microseconds since 1970-01-01", "calendar": "proleptic_gregorian"}
+_PLACE_UNITS = {"latitude": "degrees_north", "longitude": "degrees_east"}
 _NOT_A_TIME = np.iinfo("int64").min
 
 
@@ -32,14 +34,26 @@ def write(table: Rows, path: Path) -> None:
             variable = file.create_variable(
                 names[column], (_ROW,), chunks=(_CHUNK_ROWS,), **_encoding(column, dtype)
             )
-            variable.attrs.update(about | (_TIME if dtype.kind == "M" else {}))
+            variable.attrs.update(
+                about | (_TIME if dtype.kind == "M" else _place_attrs(table, column))
+            )
         end = 0
         for batch, count in batches_of(table, ROWS_PER_WRITE):
             start, end = end, end + count
             file.resize_dimension(_ROW, end)
             for column, values in batch.items():
-                stored = values.view("int64") if values.dtype.kind == "M" else values
+                stored = (
+                    values.astype("M8[us]").view("int64") if values.dtype.kind == "M" else values
+                )
                 file.variables[names[column]][start:end] = stored
+
+
+def _place_attrs(table: Rows, column: str) -> dict[str, str]:
+    """CF tools know a latitude or a longitude by its units."""
+    name = column.rpartition("_")[2]
+    if name not in _PLACE_UNITS or column in table.label_columns:
+        return {}
+    return {"units": _PLACE_UNITS[name], "standard_name": name}
 
 
 def _encoding(column: str, dtype: np.dtype) -> dict[str, Any]:

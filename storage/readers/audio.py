@@ -43,7 +43,7 @@ def sniff(head: bytes) -> bool:
 def read(source: Input, hints: Hints) -> Contents:
     file, notes = source.file, list[str]()
     chunks = Chunks(file) if has_chunks(file.head(4)) else None
-    view = _View(file, _tag_bytes(file), chunks.repair if chunks else None)
+    view = _View(file, _tag_bytes(file), chunks.repairs if chunks else {})
     with view.opened() as sound:
         n_samples, n_channels, rate = sound.frames, sound.channels, sound.samplerate
         if sound.subtype not in _SUBTYPES:
@@ -87,7 +87,10 @@ def _alac_notes(sound: soundfile.SoundFile, has_layout: bool) -> Iterator[str]:
             "if it has any, convert it to WAV with another program"
         )
     if sound.subtype.startswith("ALAC") and has_layout and sound.channels > 2:
-        yield "its ALAC channels are in a loudspeaker order, which may not be the recorder's"
+        yield (
+            "its ALAC channels are in a loudspeaker order, which may not be the recorder's (FFmpeg "
+            "puts the third first), so check recordings.channels"
+        )
 
 
 def _tag_bytes(file: SourceFile) -> int:
@@ -109,13 +112,13 @@ class _View:
 
     file: SourceFile
     start: int
-    repair: tuple[int, bytes] | None
+    repairs: dict[int, bytes]
 
     @contextmanager
     def opened(self) -> Iterator[soundfile.SoundFile]:
         with ExitStack() as stack:
             stream = stack.enter_context(self.file.open())
-            is_plain = self.file.is_on_disk and not (self.start or self.repair)
+            is_plain = self.file.is_on_disk and not (self.start or self.repairs)
             source = stream.fileno() if is_plain else _Stream(stream, self)
             try:
                 yield stack.enter_context(soundfile.SoundFile(source, closefd=False))
@@ -140,9 +143,9 @@ class _Stream(io.RawIOBase):
     def readinto(self, buffer: Any) -> int:
         position = self._stream.tell()
         data = bytearray(self._stream.read(len(buffer)))
-        place, right = self._view.repair or (0, b"")
-        for index, byte in enumerate(right, place - position):
-            if 0 <= index < len(data):
-                data[index] = byte
+        for place, right in self._view.repairs.items():
+            for index, byte in enumerate(right, place - position):
+                if 0 <= index < len(data):
+                    data[index] = byte
         buffer[: len(data)] = data
         return len(data)

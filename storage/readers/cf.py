@@ -4,7 +4,6 @@ xarray decodes the values, with all of their attributes. Valid ranges are applie
 leaves them out, and times are summed here because its floats would round them.
 """
 
-import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from fractions import Fraction
@@ -17,8 +16,9 @@ import xarray as xr
 from doaflow.storage.files.errors import Fault, library_errors
 from doaflow.storage.files.limits import MAX_CHANNELS
 from doaflow.storage.files.sensor_ids import abridge
-from doaflow.storage.files.times import SECOND, checked_time, states_zone
+from doaflow.storage.files.times import SECOND, checked_time
 from doaflow.storage.files.units import SECONDS, plain_unit
+from doaflow.storage.readers.cf_epochs import read_epoch
 from doaflow.storage.readers.clock import Clock, read_clock
 from doaflow.storage.readers.named_arrays import StoredArray
 
@@ -188,22 +188,8 @@ def _clock(coordinate: Variable, units: str) -> Clock:
     if not reference:
         return clock
     calendar = str(attrs.get("calendar", "standard"))
-    epoch_ns = _epoch(reference, calendar)
-    if epoch_ns is None:
+    if (epoch := read_epoch(reference, calendar)) is None:
         note = f"its start is not used: {units:.60} in the {calendar:.20} calendar is unsupported"
         return replace(clock, notes=(note,))
-    start_ns = checked_time(epoch_ns + round(elapsed * SECOND))
-    return replace(clock, start_ns=start_ns, states_zone=states_zone(reference))
-
-
-def _epoch(reference: str, calendar: str) -> int | None:
-    """None for a date that is not in the Gregorian calendar."""
-    # Nanoseconds reach back only to 1678; xarray takes a finer unit where the date needs one.
-    coder = xr.coders.CFDatetimeCoder(use_cftime=False, time_unit="s")
-    zero = xr.Variable("time", [0], {"units": f"seconds since {reference}", "calendar": calendar})
-    try:
-        with warnings.catch_warnings(action="ignore"):
-            moment = coder.decode(zero).values[0]
-    except (ValueError, OverflowError):
-        return None
-    return int(moment.astype(np.int64)) * round(SECONDS[np.datetime_data(moment.dtype)[0]] * SECOND)
+    start_ns = checked_time(epoch.nanoseconds + round(elapsed * SECOND))
+    return replace(clock, start_ns=start_ns, states_zone=epoch.states_zone)

@@ -52,7 +52,8 @@ def unpack(file: SourceFile) -> dict[str, Part]:
     with file.open() as stream, library_errors("or cut SigMF archive"):
         if head.startswith(_ZIP):
             with zipfile.ZipFile(stream) as archive:
-                members = [item for item in archive.infolist() if not item.is_dir()][:MAX_PARTS]
+                members = [item for item in archive.infolist() if _is_wanted(item.filename)]
+                members = members[:MAX_PARTS]
                 return {os.path.basename(m.filename): copy.add(archive.open(m)) for m in members}
         if not head.startswith((_GZIP, _XZ)):
             return _tar_parts(stream, file)
@@ -64,7 +65,13 @@ def unpack(file: SourceFile) -> dict[str, Part]:
 def _tar_parts(stream: IO[bytes], source: Bytes) -> dict[str, Part]:
     with tarfile.open(fileobj=stream, mode="r:") as archive:
         members = [item for item in archive if item.isreg() and not item.issparse()]
+    members = [item for item in members if _is_wanted(item.name)]
     return {os.path.basename(m.name): Part(source, m.offset_data, m.size) for m in members}
+
+
+def _is_wanted(name: str) -> bool:
+    """Not a folder, nor the ._NAME that macOS packs beside each file."""
+    return not (name.endswith("/") or os.path.basename(name).startswith("._"))
 
 
 class _Copy:

@@ -12,7 +12,8 @@ from doaflow.storage.files.errors import Fault
 from doaflow.storage.files.limits import MAX_PARTS
 from doaflow.storage.files.source_files import SourceFile
 
-_WANTED = (b"fmt ", b"ds64", b"bext", b"chan", b"pakt")
+_WANTED = (b"fmt ", b"ds64", b"bext", b"chan", b"pakt", b"desc", b"kuki")
+_ALAC_FLAGS = {16: 1, 20: 2, 24: 3, 32: 4}  # by bit depth
 _HEAD_BYTES = 4096
 # Recorders that write to a pipe, or are killed, leave a size at or near one of these limits.
 _PLACEHOLDERS = (0x7F000000, 2**31, 2**32)
@@ -46,7 +47,7 @@ def has_chunks(head: bytes) -> bool:
 class Chunks:
     """The small chunks of a file, and where its samples really are.
 
-    `repair` is the place and the right bytes of a size that was never finalised.
+    `repairs` are the right bytes, by place, of fields that the writer left unset.
     """
 
     def __init__(self, file: SourceFile) -> None:
@@ -56,7 +57,7 @@ class Chunks:
         self.order = dialect.header.format[0]
         self.bodies: dict[bytes, bytes] = {}
         self.notes: list[str] = []
-        self.repair: tuple[int, bytes] | None = None
+        self.repairs: dict[int, bytes] = {}
         self.data_start = self.data_bytes = 0
         position = dialect.first_chunk
         for _ in range(MAX_PARTS):
@@ -76,6 +77,19 @@ class Chunks:
             position += self._padded(size)
         if not self.data_start:
             raise Fault("cut short or damaged: it has no data chunk")
+        self._repair_alac_flags()
+
+    def _repair_alac_flags(self) -> None:
+        """FFmpeg gives the bit depth only in the codec's cookie, and libsndfile looks in `desc`."""
+        cookie = self.bodies.get(b"kuki", b"")
+        if self.bodies.get(b"desc", b"")[8:16] != b"alac" + bytes(4):
+            return
+        while cookie[4:8] in (b"frma", b"alac"):  # QuickTime's wrapping
+            cookie = cookie[12:]
+        if flags := _ALAC_FLAGS.get(int.from_bytes(cookie[5:6])):
+            # CAF has `desc` first.
+            place = self._dialect.first_chunk + self._dialect.header.size + 12
+            self.repairs[place] = flags.to_bytes(4)
 
     def _read(self, offset: int, count: int) -> bytes:
         if offset + count <= len(self._head):
@@ -120,5 +134,5 @@ class Chunks:
         if available >= 256**size_field.size and self._dialect.data_name == b"SSND":
             raise Fault("an AIFF file over 4 GiB is unsupported; convert it to RF64")
         stored = min(available + self._dialect.counted, 256**size_field.size - 1)
-        self.repair = self.data_start - size_field.size, size_field.pack(stored)
+        self.repairs[self.data_start - size_field.size] = size_field.pack(stored)
         return available

@@ -30,7 +30,11 @@ _COLUMNS = {
     "frequency": ("freq",),
     "azimuth": ("az",),
     "uncertainty": (),
+    "low_frequency": (),
+    "high_frequency": (),
+    "wavelength": (),
 }
+_BAND = ("frequency", "low_frequency", "high_frequency")
 _CORRECTIONS = {"gain", "phase", "delay", "dx", "dy", "dz"}
 
 
@@ -50,6 +54,9 @@ class CalibrationTable(BaseModel):
     frequencies: tuple[float, ...] = ()
     azimuths: tuple[float, ...] = ()
     uncertainties: tuple[float, ...] = ()
+    # The lowest and highest at which a table without `frequencies` was measured, if it says.
+    measured_hertz: tuple[float, ...] = ()
+    measured_wavelengths: tuple[float, ...] = ()
     other_columns: OtherColumns = ()
     notes: tuple[str, ...] = Field((), exclude=True)
     sha256: str | None = Field(None, exclude=True)
@@ -133,12 +140,19 @@ def read_calibration(data: bytes) -> CalibrationTable:
         frequencies=frequencies,
         azimuths=azimuths,
         uncertainties=_flat(uncertainties.max(axis=(0, 2))) if uncertainties.any() else (),
+        measured_hertz=() if frequencies else _range_of(table, HERTZ, *_BAND),
+        measured_wavelengths=_range_of(table, METRES, "wavelength"),
         other_columns=() if frequencies or azimuths else table.other_columns(),
         notes=notes,
         sha256=hashlib.sha256(data).hexdigest(),
     )
     found.calibration(range(found.n_sensors))
     return found
+
+
+def _range_of(table: Table, scales: dict[str, float], *names: str) -> tuple[float, ...]:
+    values = [value for name in names if name in table for value in table.numbers(name, scales)]
+    return (min(values), max(values)) if any(values) else ()
 
 
 def _flat(values: np.ndarray) -> tuple[float, ...]:

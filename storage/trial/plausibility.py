@@ -3,9 +3,11 @@
 from collections.abc import Iterator, Sequence
 
 import numpy as np
+from scipy.cluster.hierarchy import fcluster, linkage
 from scipy.spatial.distance import pdist, squareform
 
 from doaflow.storage.files.errors import Fault
+from doaflow.storage.files.sensor_ids import abridge
 from doaflow.storage.trial.positions import Point
 
 # Squares of smaller distances would vanish.
@@ -18,6 +20,9 @@ _MOST_SPACING = 2
 _MOST_SPACING_AT_TOP = 20
 # A sensor this many times further off than the others are wide has a slip of its own.
 _STRAY = 50
+# Groups this many times further apart than they are wide are taken to be arrays of their own.
+_APART = 10
+_LEAST_GROUP = 3
 
 
 def check_spread(points: Sequence[Point]) -> None:
@@ -60,3 +65,25 @@ def layout_doubts(points: Sequence[Point], ids: Sequence[str]) -> Iterator[str]:
         and distances[far, others].min() > _STRAY * distances[others][:, others].max()
     ):
         yield f"channel {ids[far]} lies {distances[far, others].min():.3g} m from the rest; a slip?"
+    if groups := _far_groups(distances):
+        names = ") and (".join(abridge([ids[channel] for channel in group]) for group in groups[:4])
+        yield (
+            f"its sensors lie in {len(groups)} far-apart groups, ({names}), and are taken for one "
+            "array. If they are several arrays, give each a trial file with its own array.name, "
+            "and recordings.files or channels"
+        )
+
+
+def _far_groups(distances: np.ndarray) -> list[np.ndarray]:
+    """By single-linkage clustering, if it gives groups that could each be an array."""
+    if len(distances) < 2 * _LEAST_GROUP:
+        return []
+    tree = linkage(squareform(distances), "single")
+    heights = tree[:, 2]
+    for merge in np.flatnonzero(heights[1:] > _APART * heights[:-1])[::-1]:
+        labels = fcluster(tree, heights[merge], "distance")
+        groups = [np.flatnonzero(labels == label) for label in dict.fromkeys(labels)]
+        width = max(distances[np.ix_(group, group)].max() for group in groups)
+        if heights[merge + 1] > _APART * width and sorted(map(len, groups))[-2] >= _LEAST_GROUP:
+            return groups
+    return []

@@ -40,6 +40,17 @@ class Outcome:
     def ids(self) -> list[str]:
         return list(self.walk.heard[0].loudest["sensor"].values)
 
+    @property
+    def measured_at(self) -> dict[str, float]:
+        """Columns for a table that has no frequencies of its own."""
+        waves = self.walk.sightings.waves
+        if len(self.calibration.frequencies) > 1:
+            return {}
+        if waves.wavelength:
+            return {"wavelength": waves.wavelength}
+        hertz = self.walk.sightings.hertz
+        return {"low_frequency": hertz.min(), "high_frequency": hertz.max()}
+
     def summary(self) -> Iterator[str]:
         sightings, sector = self.walk.sightings, checks.covered_sector(self.walk.sightings)
         before, after = rms(self.errors_before), rms(self.errors_after)

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 from doaflow.storage.archive.catalogue import Catalogue
@@ -10,6 +11,7 @@ from doaflow.storage.archive.objects import ArchiveError
 from doaflow.storage.archive.records import Result
 from doaflow.storage.archive.selection import Selection
 from doaflow.storage.archive.supersession import Archived
+from doaflow.storage.archive.tables import keep_table
 from doaflow.storage.files.errors import RequestError
 from doaflow.storage.recordings.discovery import find_recordings
 from doaflow.storage.trial.calibration import CalibrationTable, load_table
@@ -21,7 +23,7 @@ from doaflow.tasks.planning.file_versions import (
 from doaflow.tasks.planning.first_look import early_doubts
 from doaflow.tasks.planning.identity import Recogniser
 from doaflow.tasks.planning.jobs import Job, Recipe, Variant
-from doaflow.tasks.planning.stored_trial import keep_tables, recipe_for
+from doaflow.tasks.planning.stored_trial import recipe_for
 from doaflow.tasks.planning.trial_site import TrialSite
 from doaflow.tasks.request import Reanalysis, Run
 from doaflow.tasks.retry import retrying
@@ -114,7 +116,8 @@ def _plan_run(request: Run) -> Plan:
         )
         jobs += _unfinished(job, recipe, summary, request.retry_failed)
     if jobs:
-        retrying(lambda: keep_tables(catalogue.archive, recipe))
+        for name, table in recipe.tables.items():
+            retrying(partial(keep_table, catalogue.archive.tables, name, table))
         summary.doubts += early_doubts(trial, jobs[0].source) if jobs[0].source else ()
     return Plan(catalogue, {recipe.reduction: recipe}, jobs, summary, recogniser, before)
 

@@ -11,6 +11,7 @@ from doaflow.storage.archive.commits import Segment
 from doaflow.storage.archive.history import History
 from doaflow.storage.archive.journal import digest
 from doaflow.storage.archive.records import Failure, Files, Result
+from doaflow.storage.archive.tables import LARGEST_REPEATED
 from doaflow.storage.archive.versions import Version
 from doaflow.storage.files.errors import RecordingError
 from doaflow.storage.recordings.recording import RecordingFiles, hints_for
@@ -24,7 +25,6 @@ STAGE_VERSIONS = {"ingest": 1, "reduce": 2, "estimate": 3}
 LOGGED = "log"  # stands for a heading log in settings; its rows count where they apply
 Settings = dict[str, Any]
 _LIBRARIES = ("doaflow", "numpy", "scipy", "numba", "xarray")
-_LONGEST_SETTING = 20_000
 # What the covariances owe to these is taken from the recording's `RecordingInfo`.
 _OF_POSITIONS = ("instruments", "other_columns")
 
@@ -182,6 +182,6 @@ def _without(settings: Settings, *keys: str) -> Settings:
 
 def _abridged(settings: Settings, tables: Settings) -> Settings:
     """A long table goes into `tables`, to be kept once and not in every store."""
-    long = {k: digest(v) for k, v in settings.items() if len(json.dumps(v)) > _LONGEST_SETTING}
+    long = {k: digest(v) for k, v in settings.items() if len(json.dumps(v)) > LARGEST_REPEATED}
     tables |= {name: settings[key] for key, name in long.items()}
     return settings | {key: {"digest": name} for key, name in long.items()}

@@ -6,19 +6,14 @@ from pathlib import Path
 from pydantic import ValidationError
 
 from doaflow.storage.archive.commits import Archive
-from doaflow.storage.archive.journal import Place, digest
+from doaflow.storage.archive.journal import digest
 from doaflow.storage.archive.records import Result
 from doaflow.storage.archive.store import DamageError
+from doaflow.storage.archive.tables import read_table
 from doaflow.storage.files.errors import RequestError
 from doaflow.storage.trial.keys import Analysis, Array, Recordings, explain
 from doaflow.storage.trial.trial_file import Trial
 from doaflow.tasks.planning.jobs import LOGGED, Recipe, Settings
-
-
-def keep_tables(archive: Archive, recipe: Recipe) -> None:
-    for name, table in recipe.tables.items():
-        if not any(records := archive.tables.history(name)):  # a lost one leaves an empty record
-            archive.tables.claim(Place(name, len(records)), {"table": table})
 
 
 def recipe_for(archive: Archive, result: Result, analysis: Analysis) -> Recipe:
@@ -65,10 +60,9 @@ def _unabridged(archive: Archive, result: Result, settings: Settings) -> Setting
     whole = dict(settings)
     for key, value in settings.items():
         if isinstance(value, dict) and value.keys() == {"digest"}:
-            record = next(filter(None, archive.tables.history(value["digest"])), None)
-            if not record:
+            whole[key] = read_table(archive.tables, value["digest"])
+            if whole[key] is None:
                 raise _lacking(result, f"table of array.{key}")
-            whole[key] = record["table"]
     return whole
 
 

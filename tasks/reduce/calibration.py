@@ -37,6 +37,8 @@ _STORED = {
 }
 # Channels further apart in time than this share of a frame hold different sound in it.
 _LONGEST_DELAY = 0.25
+# A table is taken to hold within this factor of the frequencies at which it was measured.
+_RETUNED = 1.1
 
 
 @dataclass(frozen=True)
@@ -58,9 +60,8 @@ def fitted_for_trial(info: RecordingInfo, trial: Trial, frames: Frames | None) -
     if trial.array.calibration is None:
         return None
     speed, wavelength = trial.array.speed, trial.analysis.wavelength
-    return fitted_to(
-        trial.array.calibration, info, frames.size if frames else None, speed, wavelength
-    )
+    size, hertz = (frames.size, frames.frequencies) if frames else (None, None)
+    return fitted_to(trial.array.calibration, info, size, speed, wavelength, hertz)
 
 
 def fitted_to(
@@ -69,6 +70,7 @@ def fitted_to(
     fft_size: int | None,
     speed: Any,
     wavelength: float | None,
+    hertz: np.ndarray | None = None,
 ) -> Fitted:
     notes = list(table.notes)
     rows = rows_for_channels(
@@ -80,6 +82,7 @@ def fitted_to(
         notes=notes,
     )
     calibration = table.calibration(rows)
+    notes += _retuning_notes(table, calibration, *_in_use(info, speed, wavelength, hertz))
     if wavelength and calibration.depends_on_frequency:
         if not (info.center_frequency or speed):
             raise Fault(
@@ -102,6 +105,54 @@ def fitted_to(
     return Fitted(calibration, tuple(notes), table.sha256)
 
 
+def _in_use(
+    info: RecordingInfo, speed: Any, wavelength: float | None, hertz: np.ndarray | None
+) -> tuple[np.ndarray, np.ndarray, bool]:
+    """The frequencies and the wavelengths, as far as they are known, and if they are narrowband."""
+    if wavelength:
+        frequency = info.center_frequency or (speed and speed / wavelength)
+        return np.array([frequency] if frequency else []), np.array([wavelength]), True
+    hertz = np.empty(0) if hertz is None else np.abs(hertz[hertz != 0])
+    return hertz, np.mean(speed) / hertz, False
+
+
+def _retuning_notes(
+    table: CalibrationTable,
+    calibration: Calibration,
+    hertz: np.ndarray,
+    wavelengths: np.ndarray,
+    is_narrowband: bool,
+) -> list[str]:
+    """Cables and sensors turn the phase by more as the frequency rises. Shifts hold for all."""
+    if (calibration.response == 1).all() and not calibration.delay.any():
+        return []
+    # The estimators know the range of a table with frequencies, unless it is taken at one of them.
+    covered = calibration.frequency_range if table.frequencies and is_narrowband else ()
+    for measured, used, unit in (
+        (table.measured_hertz or covered, hertz, "Hz"),
+        (table.measured_wavelengths, wavelengths, "m of wavelength"),
+    ):
+        if not (measured and used.size):
+            continue
+        if used.min() * _RETUNED < measured[0] or used.max() > measured[1] * _RETUNED:
+            return [
+                f"array.calibration was measured at {_span(measured)} {unit} and is used at "
+                f"{_span(used)}, where its phases may not hold, so calibrate again there"
+            ]
+        break
+    return []
+
+
+def _span(values: Any) -> str:
+    return " to ".join(dict.fromkeys(f"{end(values):.4g}" for end in (np.min, np.max)))
+
+
+def calibration_names(dataset: xr.Dataset) -> list[str]:
+    """The variables that hold a calibration, which every store of a trial would repeat."""
+    names = (prefix + name for prefix in ("", PRIVATE) for name, _ in _STORED.values())
+    return [name for name in names if name in dataset.variables]
+
+
 def array_of(reduced: xr.Dataset) -> SensorArray:
     """The sensors of a reduced dataset, with the calibration that it was given."""
     held, calibration = reduced.variables, None
@@ -120,9 +171,9 @@ def own_calibration(reduced: xr.Dataset) -> dict[str, xr.Variable]:
 
 def calibration_kept_in(results: Store) -> Calibration | None:
     """That of `own_calibration`."""
-    if f"{PRIVATE}calibration_response" not in results.arrays:
+    if f"{PRIVATE}calibration_response" not in {*results.arrays, *results.shared}:
         return None
-    kept: dict[str, Any] = {k: results.read_array(PRIVATE + n) for k, (n, _) in _STORED.items()}
+    kept: dict[str, Any] = {k: results.read_whole(PRIVATE + n) for k, (n, _) in _STORED.items()}
     return Calibration(**kept)
 
 
@@ -140,7 +191,8 @@ def with_table(reduced: xr.Dataset, table: CalibrationTable, check_polarity: boo
             if "gains" not in given:
                 raise Fault("the archive lacks the calibration that it was made with; run again")
             old = fitted_to(CalibrationTable(**given), info, *waves).calibration
-        return recalibrated(reduced, old, fitted_to(table, info, *waves), check_polarity)
+        hertz = None if attrs["waves"] == "narrowband" else reduced["frequency"].values
+        return recalibrated(reduced, old, fitted_to(table, info, *waves, hertz), check_polarity)
     except Fault as fault:
         raise RecordingError(str(fault)) from fault
 

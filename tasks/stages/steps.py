@@ -13,16 +13,17 @@ from doaflow.storage.archive.joined_results import summarise
 from doaflow.storage.archive.journal import digest
 from doaflow.storage.archive.records import Files, Result
 from doaflow.storage.archive.samples import encode_samples
-from doaflow.storage.archive.store import encode_dataset
+from doaflow.storage.archive.store import Contents, encode_dataset
 from doaflow.storage.archive.store_summary import StoreSummary
 from doaflow.storage.archive.survey import Span
+from doaflow.storage.archive.tables import without_shared
 from doaflow.storage.files.errors import RecordingError, blaming
 from doaflow.storage.files.source_files import SourceFile, holding
 from doaflow.tasks.planning import segments
 from doaflow.tasks.planning.file_versions import has_changed, opening_of, samples_key, sha256_of
 from doaflow.tasks.planning.jobs import STAGE_VERSIONS, Variant, software_versions
 from doaflow.tasks.planning.segments import Part, Work
-from doaflow.tasks.reduce.calibration import with_table
+from doaflow.tasks.reduce.calibration import calibration_names, with_table
 from doaflow.tasks.reduce.covariances import block_seconds, reduce_blocks, suits_positions
 from doaflow.tasks.reduce.framing import plan_blocks
 from doaflow.tasks.stages.estimate import estimate_reduced
@@ -120,7 +121,7 @@ def _reduce(archive: Archive, work: Work, part: Part, held: HeldSamples) -> Segm
             shape=part.shape,
             geometry=work.geometry,
         )
-        return Draft(encode_dataset(reduced, attrs), *part.blocks, summary)
+        return Draft(_encoded(archive, reduced, attrs), *part.blocks, summary)
 
     found = part.doubtful or archive.commit_once("covariances", signal, make)
     if found.summary.geometry == work.geometry or suits_positions(
@@ -128,6 +129,12 @@ def _reduce(archive: Archive, work: Work, part: Part, held: HeldSamples) -> Segm
     ):
         return found
     return archive.commit_once("covariances", digest(signal, work.geometry), make)
+
+
+def _encoded(archive: Archive, dataset: xr.Dataset, attrs: dict[str, Any]) -> Contents:
+    return encode_dataset(
+        without_shared(archive.tables, dataset, calibration_names(dataset)), attrs
+    )
 
 
 def headings(work: Work, number: int) -> Segment:
@@ -198,7 +205,7 @@ def estimate(
             provenance["calibration_sha256"] = result.attrs["calibration_sha256"]
         private = stamps.put_on_result(result, turn=not variant.needs_heading) if stamps else {}
         result = result.assign(private) if private else result
-        contents = encode_dataset(result, {"provenance": provenance})
+        contents = _encoded(archive, result, {"provenance": provenance})
         rows = result["block"].values  # with listed tones, several for each block
         owner = work.job.history.key
         summary = replace(summarise(result, warnings), owner=owner, estimation=estimation)

@@ -12,6 +12,7 @@ from made_archives import RING, START, commit, make_results, mark_blocks
 from pipeline_kit import doaflow, exported, flip_a_bit, stores
 
 from doaflow.storage.export import to_netcdf, to_parquet
+from doaflow.storage.export.table import HeldRows
 
 FILTERS = [
     (),
@@ -120,3 +121,13 @@ def test_a_failed_export_says_why_and_leaves_the_old_file(tmp_path, ending):
     assert "is damaged" in doaflow("export", archive, "-o", output, expect=2).err
     assert output.read_text() == "earlier"
     assert sorted(tmp_path.iterdir()) == [archive, output]
+
+
+def test_netcdf_has_the_units_that_cf_tools_know(tmp_path):
+    times = ("row", np.array([START, "NaT"], "M8[ns]"))
+    rows = xr.Dataset({"time": times, "array_latitude": ("row", [52.0, 53.0], {"units": "degree"})})
+    to_netcdf.write(HeldRows(rows, "fixes"), tmp_path / "out.nc")
+    with xr.open_dataset(tmp_path / "out.nc") as stored:
+        assert stored["time"].encoding["units"].startswith("microseconds since")
+        assert stored["array_latitude"].attrs["units"] == "degrees_north"
+        np.testing.assert_array_equal(stored["time"], rows["time"])

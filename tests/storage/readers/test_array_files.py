@@ -54,10 +54,25 @@ def test_cf_times(tmp_path, engine, times, about):
 
 
 @pytest.mark.parametrize(
+    "reference",
+    [
+        *("2024-03-01 12:00:00 0:00", "2024-3-1 6:0:0.0 -6:00", "2024-03-01 14:00:00 2"),
+        *("2024-03-01 17:30 530", "2024-03-01 06:00 -6", "2024-03-01T13:00:00+0100"),
+        *("20240301T120000Z", "2024-03-01 12", "2024-03-01 14:00:00 UTC+2", "2024-2-29 23:00 -13"),
+    ],
+)
+def test_cf_zones_as_udunits_writes_them(tmp_path, reference):
+    info = opened(tmp_path, "scipy", about={"units": f"seconds since {reference}"}).info
+    assert (info.start_time, info.notes) == (START, ())
+
+
+@pytest.mark.parametrize(
     "about",
     [
         {"units": "seconds since 2024-03-01", "calendar": "360_day"},
         {"units": "seconds since 0001-01-01"},
+        {"units": "seconds since 2024-03-01 12:00:00 CEST"},
+        {"units": "seconds since 2024-03-01 -6:00"},
     ],
 )
 def test_another_calendar_gives_the_rate_and_no_start(tmp_path, about):

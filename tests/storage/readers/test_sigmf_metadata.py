@@ -1,4 +1,6 @@
 import json
+import os
+import shutil
 
 import numpy as np
 import pytest
@@ -77,3 +79,15 @@ def test_the_reference_librarys_archives(tmp_path, suffix):
     path.write_bytes(path.read_bytes()[:6000])
     with pytest.raises(RecordingError, match="cut"):
         open_one(tmp_path, path.name, **KEYS)
+
+
+@pytest.mark.parametrize(("kind", "hidden"), [("gztar", "x"), ("zip", "__MACOSX/x")])
+def test_archives_packed_on_macos(tmp_path, kind, hidden):
+    for folder in {"x", hidden}:
+        (tmp_path / "packed" / folder).mkdir(parents=True)
+    write_sigmf(tmp_path / "packed/x", SAMPLES, "x", "cf32_le")
+    for name in ("._x.sigmf-meta", "._x.sigmf-data"):
+        (tmp_path / "packed" / hidden / name).write_bytes(b"\0\5\x16\7" + bytes(159))
+    packed = shutil.make_archive(tmp_path / "y.sigmf", kind, tmp_path / "packed")
+    recording = open_one(tmp_path, os.path.basename(packed), **KEYS)
+    np.testing.assert_array_equal(read_all(recording), SAMPLES)

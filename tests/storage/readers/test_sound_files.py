@@ -97,3 +97,13 @@ def test_valid_files_that_are_not_read_are_not_called_damaged(tmp_path, kind, su
     with pytest.raises(RecordingError, match="unsupported") as caught:
         open_one(tmp_path, "x")
     assert "damaged" not in str(caught.value)
+
+
+@pytest.mark.parametrize("subtype", ["ALAC_16", "ALAC_24"])
+def test_alac_whose_bit_depth_is_only_in_its_cookie_as_ffmpeg_writes_it(tmp_path, subtype):
+    path = write(tmp_path, "CAF", subtype)
+    expected, content = read_all(open_one(tmp_path, "x")), bytearray(path.read_bytes())
+    flags = content.index(b"alac") + 4
+    content[flags : flags + 4] = bytes(4)
+    path.write_bytes(content)
+    np.testing.assert_array_equal(read_all(open_one(tmp_path, "x")), expected)
