@@ -1,9 +1,11 @@
 """Kill runs and cleaners at random while a trial grows and moves; the archive must come out right.
 
-    python benchmarks/bench_soak.py [KILLS [SEED]]
+    python benchmarks/bench_soak.py [KILLS [SEED [PLAYS]]]
 
 Each command is a fork of this process, so that it starts at once, and kills itself with SIGKILL
 at its n-th change to the archive. The seed fixes the events and each n, but not the races.
+
+Then the tests' model of a user is played from many more seeds than they have time for.
 """
 
 import contextlib
@@ -34,7 +36,11 @@ from doaflow.storage.trial.trial_file import load_trial
 from doaflow.tasks.reduce.covariances import reduce_blocks
 from doaflow.tasks.stages.estimate import estimate_reduced
 
+sys.path.append(str(Path(__file__).parents[1] / "tests" / "support"))
+from user_model import play
+
 RATE = 2000
+ROUNDS = 25
 CHANGES = {"os.link", "os.remove", "os.rmdir", "os.mkdir"}
 CLEAN = ("clean", "--superseded", "--older-than", "0")
 
@@ -184,9 +190,13 @@ def soak(scratch: Path, n_kills: int, seed: int) -> Counter[str]:
 
 
 def main() -> None:
-    n_kills, seed = map(int, [*sys.argv[1:], *["200", "0"][len(sys.argv) - 1 :]])
+    n_kills, seed, n_plays = map(int, [*sys.argv[1:], *["200", "0", "24"][len(sys.argv) - 1 :]])
     with tempfile.TemporaryDirectory() as scratch:
         harness.print_table(["event", "count"], sorted(soak(Path(scratch), n_kills, seed).items()))
+        # After the forks, because it starts threads.
+        seeds = range(first := 100 * (seed + 1), first + n_plays)
+        actions = sum((play(Path(scratch, str(each)), each, ROUNDS) for each in seeds), Counter())
+        harness.print_table(["action, with the model's export", "count"], sorted(actions.items()))
 
 
 if __name__ == "__main__":

@@ -15,6 +15,12 @@ from doaflow.storage.archive.selection import Moment, Names, Selection, label_te
 from doaflow.storage.archive.sites import Sites
 
 _CHUNK_BLOCKS = 50_000
+# Readers know these by their names, so no label takes one even from results that lack it.
+_SOMETIMES_ABSENT = (
+    *("elevation", "elevation_std", "speed", "speed_std", "bearing_mirror", "explained"),
+    *("frequency", "low_frequency", "high_frequency", "pitch", "roll", "block_number"),
+    *("array_key", "array_x", "array_y", "array_latitude", "array_longitude", "wave_speed"),
+)
 
 
 def open_results(
@@ -87,8 +93,9 @@ def as_dataset(blocks: Blocks) -> xr.Dataset:
     results = [result for result, _ in blocks.parts]
     texts = {n: [getattr(r, n) for r in results] for n in ("recording", "method", "analysis")}
     texts["array"] = [result.array_name for result in results]
+    taken = {*blocks.formats, *blocks.sizes, *_SOMETIMES_ABSENT}
     for label in sorted({label for result in results for label in result.labels}):
-        name = f"label_{label}" if label in {*blocks.formats, *blocks.sizes, *texts} else label
+        name = f"label_{label}" if label in {*taken, *texts} else label
         texts[name] = [label_text(result.labels.get(label, "")) for result in results]
     sites = list(map(Sites(blocks.archive).of, results))
     per_part = {

@@ -30,8 +30,8 @@ _COLUMNS = {
     "frequency": ("freq",),
     "azimuth": ("az",),
     "uncertainty": (),
-    "low_frequency": (),
-    "high_frequency": (),
+    "low_frequency": ("lowfrequency",),
+    "high_frequency": ("highfrequency",),
     "wavelength": (),
 }
 _BAND = ("frequency", "low_frequency", "high_frequency")

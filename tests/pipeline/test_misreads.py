@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from growing_trials import RING, add_files, hiss, save, size_of, write_sound_trial
-from pipeline_kit import doaflow, exported, reanalyze, run, stores, write_trial
+from pipeline_kit import doaflow, exported, reanalyze, run, stores, write_recording, write_trial
 
 from doaflow.storage.trial.plausibility import layout_doubts
 
@@ -61,3 +61,13 @@ def test_sensors_in_far_apart_groups(apart, is_doubted):
     points = [(x + east, y, 0) for east in (0, apart) for x, y in RING]
     doubts = " ".join(layout_doubts(points, [f"{a}{n}" for a in "AB" for n in range(5)]))
     assert ("2 far-apart groups, (A0, A1" in doubts) == is_doubted
+
+
+def test_labels_named_like_variables_that_the_results_lack(tmp_path, archive):
+    names = ["speed", "elevation", "frequency", "array_x", "block_number"]
+    labels = "\n".join(f'{name} = "text"' for name in names)
+    write_recording(tmp_path / "a.npy", 60, blocks=8)
+    run(write_trial(tmp_path, labels=labels), archive)
+    header, *rows = doaflow("track", archive).out.splitlines()
+    assert {f"label_{name}" for name in names} <= set(header.split(","))
+    assert len(rows) == 8
