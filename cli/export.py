@@ -28,7 +28,7 @@ WRITERS = {
 def add_commands(commands: shared.Commands) -> None:
     parser = shared.add_command(commands, "export", export)
     shared.add_archive(parser)
-    add_output(parser, "a .csv, .parquet or .nc file")
+    add_output(parser, "a .csv, .parquet, .nc or .geojson file")
     shared.add_result_filters(parser)
 
 
@@ -39,12 +39,12 @@ def add_output(parser: argparse.ArgumentParser, kinds: str) -> None:
 
 
 def export(options: argparse.Namespace) -> int:
-    """Write the current results as CSV, Parquet or NetCDF, a row for each source and block."""
+    """Write the current results as a table or as GeoJSON, a row for each source and block."""
     from doaflow.storage.archive.catalogue import Catalogue
     from doaflow.storage.archive.selection import Selection
     from doaflow.storage.export.table import Table
 
-    write = writer_for(options.output, WRITERS)
+    write = writer_for(options.output, {".geojson": "bearings_to_geojson"} | WRITERS)
     selection = Selection.of(**shared.result_filters_from(options))
     table = Table(Catalogue.open(options.archive), selection)
     write(table)

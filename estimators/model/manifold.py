@@ -16,6 +16,7 @@ from .waves import Waves
 # Sensors count as on a line, or in a plane, while they stray from it by less than this share of
 # the array's extent and this RMS phase: too little to tell the two sides apart in practice.
 _THIN_SHARE, _THIN_LINE_PHASE, _THIN_PLANE_PHASE = 0.02, 0.1, 0.3
+_ALONG = (0, 1, 2)  # a line's axis points to +x, else +y, else +z
 _LATTICE_TOLERANCE = 0.01
 _LONGEST_LATTICE = 1024
 
@@ -226,7 +227,7 @@ def manifold_of(array: SensorArray, waves: Waves, elevation: bool = False) -> Ma
             wanted = "elevation" if elevation else "speed"
             raise ValueError(f"a line of sensors gives only the angle from its axis, no {wanted}")
         shape, frame = LINE, axes
-        frame[0] = _oriented(axes[0], (0, 1, 2))
+        frame[0] = _oriented(axes[0], _ALONG)
     elif not elevation:
         _, level = _principal_axes(coordinates * [1, 1, 0])
         if _is_thin(level[1], level[0], _THIN_LINE_PHASE):
@@ -303,6 +304,11 @@ def _principal_axes(centred: Reals) -> tuple[Reals, Reals]:
     """The axes as rows, widest first, and the RMS extent along each."""
     variances, axes = np.linalg.eigh(centred.T @ centred / len(centred))
     return axes.T[::-1].copy(), np.sqrt(np.maximum(variances[::-1], 0))
+
+
+def line_axis(positions: Reals) -> Reals:
+    """The direction from which a line's azimuths are measured."""
+    return _oriented(_principal_axes(positions - positions.mean(axis=0))[0][0], _ALONG)
 
 
 def _is_thin(across: float, along: float, phase: float) -> bool:

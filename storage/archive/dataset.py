@@ -12,7 +12,7 @@ from xarray.core import indexing
 from doaflow.storage.archive.catalogue import Catalogue
 from doaflow.storage.archive.joined_results import RAGGED, Blocks, Variable
 from doaflow.storage.archive.selection import Moment, Names, Selection, label_text
-from doaflow.storage.archive.sites import Sites
+from doaflow.storage.archive.sites import PLACES, Sites
 
 _CHUNK_BLOCKS = 50_000
 # Readers know these by their names, so no label takes one even from results that lack it.
@@ -109,11 +109,21 @@ def as_dataset(blocks: Blocks) -> xr.Dataset:
     for name, column in per_part.items():
         variables.pop(name, None)
         coords[name] = _lazy(per_block(column.dtype), partial(_repeat, blocks, column))
+    for name in set(PLACES).intersection(blocks.variables):
+        variables.pop(name, None)
+        standing = per_part.get(name, np.full(len(results), np.nan))
+        coords[name] = _lazy(blocks.variables[name], partial(_places, blocks, name, standing))
     return xr.Dataset(variables, coords, blocks.attrs)
 
 
 def _repeat(blocks: Blocks, per_part: np.ndarray, start: int, stop: int) -> np.ndarray:
     return per_part[blocks.parts_at(np.arange(start, stop))]
+
+
+def _places(blocks: Blocks, name: str, standing: np.ndarray, start: int, stop: int) -> np.ndarray:
+    """An array's location, or else each block's place from its navigation log."""
+    places = _repeat(blocks, standing, start, stop)
+    return np.where(np.isnan(places), blocks.read(name, start, stop), places)
 
 
 def _numbers(blocks: Blocks, start: int, stop: int) -> np.ndarray:

@@ -8,6 +8,7 @@ from doaflow.storage.archive.records import Result
 from doaflow.storage.archive.store import Store
 
 Site = dict[str, Any]
+PLACES = ("array_x", "array_y", "array_latitude", "array_longitude")
 
 
 class Sites:

@@ -13,6 +13,7 @@ from doaflow.storage.archive.commits import Archive, Segment
 from doaflow.storage.archive.joined_results import Blocks
 from doaflow.storage.archive.records import Result
 from doaflow.storage.archive.selection import Selection, label_text
+from doaflow.storage.archive.sites import PLACES, Sites
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -28,6 +29,7 @@ _AFTER_LABELS = (
     *("bearing_mirror", "snr", "elevation_std", "speed_std", "n_sources", "noise_power"),
     *("frequency", "block", "analysis", "explained", "low_frequency", "high_frequency"),
     *("array", "band"),
+    *PLACES,
 )
 _TEXTS = ("recording", "method", "status", "analysis", "array", "band")
 _COUNTS = ("source", "n_sources", "block")
@@ -39,6 +41,10 @@ _MEANINGS = {
     "block": "number of the block in its recording",
     "analysis": "id of the method with its settings",
     "array": "the array's name, if it has one",
+    **{
+        name: f"the array's place in the block: its {name.removeprefix('array_')}"
+        for name in PLACES
+    },
     "band": "the listed band, in hertz",
 }
 
@@ -83,7 +89,7 @@ class Table:
 
     def __init__(self, catalogue: Catalogue, selection: Selection) -> None:
         self._archive = catalogue.archive
-        self._selection = selection
+        self._selection, self._sites = selection, Sites(catalogue.archive)
         self.results = catalogue.results(selection)
         self.label_columns = {
             f"label_{label}" if label in _BEFORE_LABELS + _AFTER_LABELS else label: label
@@ -126,7 +132,8 @@ class Table:
             texts["band"] = label_text(result.labels.get("band", ""))
         for column, label in self.label_columns.items():
             texts[column] = label_text(result.labels.get(label, ""))
-        count = len(rows["source"])
+        count, site = len(rows["source"]), self._sites.of(result)
+        rows |= {name: np.full(count, float(site[name])) for name in PLACES if name in site}
         rows |= {name: np.array([encodable(t)], object).repeat(count) for name, t in texts.items()}
         return {name: rows.get(name, np.full(count, np.nan)) for name in self.header}
 

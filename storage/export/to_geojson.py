@@ -2,7 +2,7 @@
 
 import json
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from itertools import pairwise
 from pathlib import Path
 from typing import Any
@@ -10,11 +10,11 @@ from typing import Any
 import numpy as np
 
 from doaflow.estimators.fixes.surfaces import Ellipsoid
-from doaflow.storage.export.table import Rows, encodable
+from doaflow.storage.export.table import Columns, Rows, encodable
 from doaflow.storage.files.errors import RequestError
 
 Ring = list[list[float]]
-_DECIMALS = 9  # a tenth of a millimetre
+DECIMALS = 9  # a tenth of a millimetre
 
 
 def write(table: Rows, path: Path) -> None:
@@ -23,35 +23,43 @@ def write(table: Rows, path: Path) -> None:
             "GeoJSON holds only latitudes and longitudes, and these arrays are located by x and y; "
             "write .csv, or give array.location as { latitude = …, longitude = … }"
         )
+    write_features(path, _features(table))
+
+
+def write_features(path: Path, features: Iterable[dict[str, Any]]) -> None:
     with open(path, "w", encoding="utf-8") as file:
         file.write('{"type": "FeatureCollection", "features": [')
-        for number, feature in enumerate(_features(table)):
+        for number, each in enumerate(features):
             file.write(",\n" if number else "\n")
-            file.write(json.dumps(feature, ensure_ascii=False, allow_nan=False))
+            file.write(json.dumps(each, ensure_ascii=False, allow_nan=False))
         file.write("\n]}\n")
 
 
+def feature(kind: str, coordinates: list, properties: dict[str, Any]) -> dict[str, Any]:
+    geometry = {"type": kind, "coordinates": coordinates}
+    return {"type": "Feature", "geometry": geometry, "properties": properties}
+
+
+def plain_rows(batch: Columns) -> Iterator[dict[str, Any]]:
+    for row in zip(*map(_plain, batch.values()), strict=True):
+        yield dict(zip(batch, row, strict=True))
+
+
 def _features(table: Rows) -> Iterator[dict[str, Any]]:
-    earth, number = Ellipsoid(), 0
-    for batch in table.batches():
-        for row in zip(*map(_plain, batch.values()), strict=True):
-            fix = dict(zip(batch, row, strict=True))
-            centre = [fix["longitude"], fix["latitude"]]
-            shape = (np.array([fix[name]]) for name in ("major", "minor", "orientation"))
-            rings = [[ring] for ring in _cut(earth.outlines(np.array([centre]), *shape)[0])]
-            outline = ("Polygon", rings[0]) if len(rings) == 1 else ("MultiPolygon", rings)
-            for kind, (name, coordinates) in (("fix", ("Point", centre)), ("ellipse", outline)):
-                yield {
-                    "type": "Feature",
-                    "geometry": {"type": name, "coordinates": coordinates},
-                    "properties": {"kind": kind, "fix": number} | fix,
-                }
-            number += 1
+    earth = Ellipsoid()
+    for number, fix in enumerate(row for batch in table.batches() for row in plain_rows(batch)):
+        centre = [fix["longitude"], fix["latitude"]]
+        shape = (np.array([fix[name]]) for name in ("major", "minor", "orientation"))
+        rings = [[ring] for ring in _cut(earth.outlines(np.array([centre]), *shape)[0])]
+        outline = ("Polygon", rings[0]) if len(rings) == 1 else ("MultiPolygon", rings)
+        yield feature("Point", centre, {"kind": "fix", "fix": number} | fix)
+        yield feature(outline[0], outline[1], {"kind": "ellipse", "fix": number} | fix)
 
 
 def _plain(column: np.ndarray) -> list[Any]:
     if column.dtype.kind == "M":
-        return np.datetime_as_string(column, unit="us", timezone="UTC").tolist()
+        texts = np.datetime_as_string(column, unit="us", timezone="UTC")
+        return [None if text == "NaT" else text for text in texts.tolist()]
     if column.dtype.kind == "O":
         return [encodable(text) for text in column]
     return [value if math.isfinite(value) else None for value in column.tolist()]
@@ -67,7 +75,7 @@ def _cut(outline: np.ndarray) -> list[Ring]:
         _clipped(_clipped([[east + shift, north] for east, north in ring], -1), 1)
         for shift in (-360, 0, 360)
     )
-    return [np.round(piece, _DECIMALS).tolist() for piece in pieces if len(piece) > 3]
+    return [np.round(piece, DECIMALS).tolist() for piece in pieces if len(piece) > 3]
 
 
 def _clipped(ring: Ring, side: int) -> Ring:

@@ -12,6 +12,7 @@ from doaflow.storage.files.errors import Fault, RecordingError, blaming
 from doaflow.storage.files.limits import MAX_CHANNELS
 from doaflow.storage.files.listing import natural_key
 from doaflow.storage.files.sensor_ids import abridge, pick_channels
+from doaflow.storage.navigation.log import NavigationLog
 from doaflow.storage.readers.base import Contents, Hints, Input, RawLayout, Track
 from doaflow.storage.readers.formats import Format, identify
 from doaflow.storage.recordings.headers import Headers
@@ -24,7 +25,6 @@ from doaflow.storage.recordings.placement import (
 from doaflow.storage.recordings.recording_info import Member, RecordingFiles, RecordingInfo
 from doaflow.storage.recordings.start_times import start_of, timed
 from doaflow.storage.recordings.timeline import Piece, Timeline
-from doaflow.storage.trial.heading import HeadingLog
 from doaflow.storage.trial.keys import Recordings
 from doaflow.storage.trial.positions import Instrument
 from doaflow.storage.trial.trial_file import Trial
@@ -70,7 +70,7 @@ def open_recording(
     with blaming(files.name, RecordingError):
         check_sensor_files(files, recording.info, hints.n_sensors, trial.recordings.join)
         info = placed(recording.info, trial.array.positions, recording.instruments)
-    notes = trial.array.heading.notes if isinstance(trial.array.heading, HeadingLog) else ()
+    notes = trial.array.heading.notes if isinstance(trial.array.heading, NavigationLog) else ()
     if trial.array.calibration and (info.phases or info.inverted):
         notes += ("array.calibration is applied as well as the phases and signs in the metadata",)
     return replace(recording, info=info.model_copy(update={"notes": info.notes + notes}))

@@ -158,6 +158,7 @@ def _array_keys(info: RecordingInfo | None) -> Iterator[str]:
     elif not _is_narrowband(info):
         yield "# speed = 343.0  # needed: m/s (1500 in water), or [low, high] to estimate it"
     yield "# heading = 0.0  # true bearing of +y, or a CSV log"
+    yield '# navigation = "gps.nmea"  # if the array moves: CSV, NMEA 0183 or GPX'
     yield "# location = { latitude = 52.1, longitude = -0.5 }  # or x and y: for `doaflow locate`"
 
 

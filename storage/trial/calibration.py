@@ -16,8 +16,8 @@ from doaflow.storage.files.limits import MAX_TEXT_BYTES
 from doaflow.storage.files.listing import expand
 from doaflow.storage.files.sensor_ids import ID_HEADINGS
 from doaflow.storage.files.tables import OtherColumns, Table, plain_id, read_table
-from doaflow.storage.files.units import HERTZ, SECONDS
-from doaflow.storage.trial.positions import DEGREES, METRES, Point
+from doaflow.storage.files.units import DEGREES, HERTZ, METRES, SECONDS
+from doaflow.storage.trial.positions import Point
 
 _COLUMNS = {
     "id": ID_HEADINGS,

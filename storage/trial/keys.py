@@ -10,6 +10,7 @@ from pydantic import (
     BeforeValidator,
     ConfigDict,
     Field,
+    InstanceOf,
     StrictBool,
     StrictInt,
     StrictStr,
@@ -24,9 +25,9 @@ from doaflow.storage.files.band_names import band_name
 from doaflow.storage.files.errors import RequestError
 from doaflow.storage.files.limits import MAX_CHANNELS, MAX_FFT_SIZE
 from doaflow.storage.files.times import format_time, from_local, parse_time, parse_zone, states_zone
+from doaflow.storage.navigation.log import Logbook
 from doaflow.storage.readers.interleaved import SampleType
 from doaflow.storage.trial.calibration import CalibrationTable
-from doaflow.storage.trial.heading import HeadingLog
 from doaflow.storage.trial.name_pattern import compile_pattern
 from doaflow.storage.trial.plausibility import check_spread
 from doaflow.storage.trial.positions import Geometry
@@ -171,11 +172,17 @@ class Array(TrialTable):
     name: Annotated[StrictStr, Field(pattern=r"\S", max_length=200)] | None = added_key(None)
     positions: Geometry | None = None
     speed: Positive | tuple[Positive, Positive] | None = None
-    heading: Annotated[Number, Field(ge=-360, le=360)] | HeadingLog | None = None
+    heading: Annotated[Number, Field(ge=-360, le=360)] | InstanceOf[Logbook] | None = None
     calibration: CalibrationTable | None = None
     invert: Channels = ()
     drop: Channels = ()
     location: Location | None = None
+    # These go into `heading` when the trial file is read, and so are in no stage's settings.
+    navigation: InstanceOf[Logbook] | None = Field(default=None, exclude=True)
+    navigation_delay: Annotated[Number, Field(ge=-1e6, le=1e6)] = Field(default=0.0, exclude=True)
+    declination: Annotated[Number, Field(ge=-180, le=180)] | None = Field(
+        default=None, exclude=True
+    )
 
     @model_validator(mode="after")
     def _is_consistent(self) -> Self:
@@ -183,7 +190,8 @@ class Array(TrialTable):
             raise ValueError("speed must be one number, or [low, high] with low below high")
         if self.positions is not None and self.positions.epochs is None:
             check_spread(self.positions.points)
-        if self.heading is not None and (self.positions is None or self.positions.geographic):
+        is_turned = [self.heading, self.navigation, self.declination].count(None) < 3
+        if is_turned and (self.positions is None or self.positions.geographic):
             raise ValueError("a heading needs positions in x, y, z: latitudes already fix north")
         return self
 
@@ -272,6 +280,9 @@ _FORMS = {
     "array.name": "a text of at most 200 characters",
     "array.speed": "a positive number, or [low, high]",
     "array.heading": "degrees from -360 to 360, or the path of a CSV log",
+    "array.navigation": "the path of a log: CSV, NMEA 0183 or GPX",
+    "array.navigation_delay": "a number of seconds",
+    "array.declination": "degrees east, from -180 to 180",
     "array.location": "{ latitude = -90 to 90, longitude = degrees east } or { x = …, y = … }",
     "analysis.sector": "{ azimuth = [from, to] } or { bearing = [from, to] }, in degrees",
     "analysis.band": "[low, high] in Hz",

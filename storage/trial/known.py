@@ -6,8 +6,7 @@ from typing import NamedTuple
 
 from doaflow.storage.files.errors import Fault
 from doaflow.storage.files.tables import Table, is_missing, read_table
-from doaflow.storage.files.units import SECONDS
-from doaflow.storage.trial.positions import DEGREES
+from doaflow.storage.files.units import DEGREES, SECONDS
 
 _COLUMNS = {
     "id": ("recording", "recordings", "recordingname", "file", "filename", "name", "path"),

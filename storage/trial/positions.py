@@ -9,6 +9,7 @@ from pydantic import BaseModel, ConfigDict, Field
 from doaflow.storage.files.errors import Fault
 from doaflow.storage.files.sensor_ids import ID_HEADINGS
 from doaflow.storage.files.tables import OtherColumns, Table, plain_id, read_table
+from doaflow.storage.files.units import DEGREES, METRES
 
 Point = tuple[float, float, float]
 
@@ -21,8 +22,6 @@ _COLUMNS = {
     "latitude": ("lat",),
     "longitude": ("lon", "long", "lng"),
 }
-METRES = {"m": 1.0, "mm": 1e-3, "cm": 1e-2, "km": 1e3, "ft": 0.3048, "in": 0.0254}
-DEGREES = {"deg": 1.0, "rad": 180 / np.pi}
 _ALWAYS = (-(2**63), 2**63)
 _WGS84_RADIUS = 6_378_137.0
 _WGS84_ECCENTRICITY_SQUARED = 6.69437999014e-3

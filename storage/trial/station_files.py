@@ -20,9 +20,8 @@ from doaflow.storage.files.tables import (
 )
 from doaflow.storage.files.text import decode_text
 from doaflow.storage.files.times import parse_time
+from doaflow.storage.files.units import DEGREES, METRES
 from doaflow.storage.trial.positions import (
-    DEGREES,
-    METRES,
     Geometry,
     Instrument,
     Point,

@@ -17,9 +17,12 @@ from doaflow.storage.files.limits import MAX_CHANNELS, MAX_TEXT_BYTES, MAX_TRIAL
 from doaflow.storage.files.listing import expand
 from doaflow.storage.files.source_files import SourceFile
 from doaflow.storage.files.text import decode_text
+from doaflow.storage.navigation.formats import read_navigation
+from doaflow.storage.navigation.log import NavigationLog
+from doaflow.storage.navigation.tables import read_heading_table
 from doaflow.storage.trial.calibration import read_calibration
-from doaflow.storage.trial.heading import HeadingLog, read_heading_log
 from doaflow.storage.trial.keys import Analysis, Array, Recordings, TrialTable, explain
+from doaflow.storage.trial.north import oriented
 from doaflow.storage.trial.positions import Geometry
 from doaflow.storage.trial.station_files import read_positions
 
@@ -80,7 +83,7 @@ class Trial(TrialTable):
             heading = self.array.heading
             return {
                 **self.array.model_dump(mode="json", exclude=_NOT_REDUCED),
-                "heading": heading.summary() if isinstance(heading, HeadingLog) else heading,
+                "heading": heading.summary() if isinstance(heading, NavigationLog) else heading,
                 **self.analysis.reduce_keys(),
                 "n_snapshots": self.recordings.n_snapshots,
                 **(self.array.positions.reduce_keys() if self.array.positions else {}),
@@ -123,7 +126,8 @@ def _load(path: Path, calibrated: bool) -> Trial:
     timezone = recordings.get("timezone") if isinstance(recordings, dict) else None
     timezone = timezone if isinstance(timezone, str) else None
     side_files = _read_side_files(array, path.parent, timezone) if isinstance(array, dict) else []
-    return Trial.model_validate(document | {"path": path, "side_files": side_files})
+    trial = Trial.model_validate(document | {"path": path, "side_files": side_files})
+    return trial.model_copy(update={"array": oriented(trial.array)})
 
 
 def _parse_toml(data: bytes) -> dict[str, Any]:
@@ -176,7 +180,8 @@ def _read_side_files(array: dict[str, Any], folder: Path, timezone: str | None) 
     """Replace the paths in the [array] table by their contents, and return where they were."""
     parsers: dict[str, Callable[[bytes], object]] = {
         "positions": read_positions,
-        "heading": partial(read_heading_log, timezone=timezone),
+        "heading": partial(read_heading_table, timezone=timezone),
+        "navigation": partial(read_navigation, timezone=timezone),
         "calibration": read_calibration,
     }
     urls = []
@@ -193,7 +198,9 @@ def _read_side_files(array: dict[str, Any], folder: Path, timezone: str | None) 
         elif key == "positions" and value is not None:
             array[key] = _inline_geometry(value)
         elif isinstance(value, dict | list):
-            raise Fault(f"array.{key} must be the path of a CSV file")
+            raise Fault(
+                f"array.{key} must be the path of a {'log' if key == 'navigation' else 'CSV file'}"
+            )
     return urls
 
 

@@ -14,9 +14,9 @@ from doaflow.storage.archive.records import Failure, Files, Result
 from doaflow.storage.archive.tables import LARGEST_REPEATED
 from doaflow.storage.archive.versions import Version
 from doaflow.storage.files.errors import RecordingError
+from doaflow.storage.navigation.log import NavigationLog
 from doaflow.storage.recordings.recording import RecordingFiles, hints_for
 from doaflow.storage.trial.calibration import CalibrationTable
-from doaflow.storage.trial.heading import HeadingLog
 from doaflow.storage.trial.trial_file import Analysis, Trial
 from doaflow.tasks.planning.log_windows import LogWindows
 
@@ -64,7 +64,7 @@ class Recipe:
         cls, trial: Trial, keep_samples: bool, ingest: Settings, reduce: Settings, ingestion: str
     ) -> "Recipe":
         heading = trial.array.heading
-        log = LogWindows(heading) if isinstance(heading, HeadingLog) else None
+        log = LogWindows(heading) if isinstance(heading, NavigationLog) else None
         reduce = reduce | {"heading": LOGGED} if log else reduce
         reading = _without(ingest, "positions"), hints_for(trial).n_sensors
         processing = _without(reduce, "heading", *_OF_POSITIONS)

@@ -1,73 +1,72 @@
-"""The rows of a heading log that bear on a stretch of a recording."""
+"""The rows of a navigation log that bear on a stretch of a recording."""
 
 import hashlib
 import math
 from collections.abc import Sequence
-from functools import cached_property
 
 import numpy as np
 
 from doaflow.storage.archive.commits import Archive, Segment
-from doaflow.storage.files.times import SECOND
-from doaflow.storage.trial.heading import HeadingLog
+from doaflow.storage.navigation.log import NavigationLog
+from doaflow.storage.navigation.series import QUANTITIES, Series
+
+# The array of a store that keeps each quantity's rows.
+_STORED = {name: f"log_{name}" for name in QUANTITIES} | {"heading": "log"}
 
 
 class LogWindows:
     """A window is a start and an end, in seconds from the recording's start."""
 
-    def __init__(self, log: HeadingLog) -> None:
+    def __init__(self, log: NavigationLog) -> None:
         self.log = log
 
-    def rows(self, start_ns: int | None, window: Sequence[float]) -> np.ndarray:
-        """(row, 2): seconds from the recording's start, and heading or NaN. With neighbours."""
-        origin = self.log.origin_ns
-        shift = 0.0 if origin is None or start_ns is None else (start_ns - origin) / SECOND
-        seconds, start, end = self._table[0], shift + window[0], shift + window[1]
-        if start > seconds[-1] + self._interval or end < seconds[0] - self._interval:
-            return np.empty((0, 2))
-        first = min(max(np.searchsorted(seconds, start, "right") - 1, 0), len(seconds) - 2)
-        last = max(np.searchsorted(seconds, end) + 1, 2)
-        times, headings = self._table[:, first:last]
-        missed = self._dropouts[slice(*np.searchsorted(self._dropouts, times[[0, -1]]))]
-        times, headings = np.append(times, missed), np.append(headings, missed * np.nan)
-        return np.column_stack([np.round(times - shift, 6) + 0.0, headings])
+    def rows(self, start_ns: int | None, window: Sequence[float]) -> dict[str, np.ndarray]:
+        """By their names in a store, (row, 2): seconds from the recording's start, and the value.
+
+        The rows next to the window are among them, and dropouts are NaN.
+        """
+        shift = 0.0 if start_ns is None else self.log.shift(start_ns)
+        return {_STORED[n]: _rows(each, shift, window) for n, each in self.log.series.items()}
 
     def mark(self, start_ns: int | None, window: Sequence[float]) -> str:
-        """Changes when the headings in the window can. The usual interval says what a hole is."""
-        scale = b"%d" % round(math.log2(self._interval))
-        return hashlib.sha256(scale + self.rows(start_ns, window).tobytes()).hexdigest()[:16]
+        """Changes when the values in the window can. The usual interval says what a hole is."""
+        digest, tables = hashlib.sha256(), self.rows(start_ns, window)
+        for name, each in self.log.series.items():
+            digest.update(b"" if name == "heading" else name.encode())
+            digest.update(b"%d" % round(math.log2(each.interval)) + tables[_STORED[name]].tobytes())
+        return digest.hexdigest()[:16]
 
     def agrees_with(self, start_ns: int | None, stored: Sequence[Segment]) -> bool:
         return all(self.mark(start_ns, each.summary.window) == each.summary.mark for each in stored)
 
-    @cached_property
-    def _table(self) -> np.ndarray:
-        return np.array([self.log.seconds, self.log.headings])
 
-    @cached_property
-    def _dropouts(self) -> np.ndarray:
-        return np.array(self.log.dropouts, float)
-
-    @cached_property
-    def _interval(self) -> float:
-        return float(np.median(np.diff(np.union1d(self._table[0], self._dropouts))))
-
-    def __getstate__(self) -> dict[str, HeadingLog]:
-        return {"log": self.log}
+def _rows(series: Series, shift: float, window: Sequence[float]) -> np.ndarray:
+    seconds, start, end = series.seconds, shift + window[0], shift + window[1]
+    if start > seconds[-1] + series.interval or end < seconds[0] - series.interval:
+        return np.empty((0, 2))
+    first = min(max(np.searchsorted(seconds, start, "right") - 1, 0), len(seconds) - 2)
+    last = max(np.searchsorted(seconds, end) + 1, 2)
+    times, values = seconds[first:last], series.values[first:last]
+    missed = series.dropouts[slice(*np.searchsorted(series.dropouts, times[[0, -1]]))]
+    times, values = np.append(times, missed), np.append(values, missed * np.nan)
+    return np.column_stack([np.round(times - shift, 6) + 0.0, values])
 
 
-def stored_log(archive: Archive, headings: Sequence[Segment], start_ns: int | None) -> HeadingLog:
+def stored_log(
+    archive: Archive, headings: Sequence[Segment], start_ns: int | None
+) -> NavigationLog:
     """As much of the log as the archive keeps with a recording."""
-    tables = archive.objects.map(lambda each: archive.store(each).read_array("log"), headings)
-    rows = np.concatenate(list(tables))
-    dropouts = np.unique(rows[np.isnan(rows[:, 1]), 0]).tolist()
-    rows = rows[~np.isnan(rows[:, 1])]
-    seconds, first = np.unique(rows[:, 0], return_index=True)
-    if len(seconds) < 2:  # the log did not reach this recording
-        return HeadingLog(origin_ns=start_ns, seconds=(-3.0, -2.0), headings=(0.0, 0.0))
-    return HeadingLog(
-        origin_ns=start_ns,
-        seconds=seconds.tolist(),
-        headings=rows[first, 1].tolist(),
-        dropouts=dropouts,
-    )
+
+    def read(segment: Segment) -> dict[str, np.ndarray]:
+        store = archive.store(segment)
+        return {
+            name: store.read_array(kept) for name, kept in _STORED.items() if kept in store.arrays
+        }
+
+    tables, series = list(archive.objects.map(read, headings)), {}
+    for name in _STORED:
+        if parts := [table[name] for table in tables if name in table]:
+            series[name] = Series.of(*np.concatenate(parts).T)
+            if len(series[name]) < 2:  # the log did not reach this recording
+                series[name] = Series.of([-3.0, -2.0], [0.0, 0.0])
+    return NavigationLog(start_ns, series)

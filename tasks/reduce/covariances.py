@@ -8,8 +8,8 @@ import xarray as xr
 
 from doaflow.storage.files.errors import RecordingError, blaming
 from doaflow.storage.files.times import SECOND
+from doaflow.storage.navigation.log import Logbook, NavigationLog
 from doaflow.storage.recordings.recording import RecordingInfo
-from doaflow.storage.trial.heading import HeadingLog
 from doaflow.storage.trial.trial_file import Trial
 from doaflow.tasks.reduce.framing import BlockPlan, plan_blocks
 from doaflow.tasks.reduce.health import STATE_ATTRS, ChannelState, in_use
@@ -175,11 +175,13 @@ def _headings(
     info: RecordingInfo, trial: Trial, start_s: np.ndarray, end_s: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     heading = trial.array.heading
-    if not isinstance(heading, HeadingLog):
+    if not isinstance(heading, NavigationLog):
+        assert not isinstance(heading, Logbook)
         return np.full(len(start_s), (heading or 0.0) % 360), np.zeros(len(start_s))
     if info.sample_rate is None:
         raise RecordingError(f"{info.name}: a heading log needs recordings.sample_rate")
-    return heading.over(info.start_ns, start_s, end_s)
+    logged = heading.over(info.start_ns, start_s, end_s)
+    return logged["heading"], logged["heading_spread"]
 
 
 def _heading_notes(info: RecordingInfo, trial: Trial) -> Iterator[str]:
@@ -189,5 +191,5 @@ def _heading_notes(info: RecordingInfo, trial: Trial) -> Iterator[str]:
             "the heading is that of +y and the sensors lie along x, so it is taken as the line's "
             "broadside; for a towed line, give the positions as [0, y]"
         )
-    if isinstance(heading, HeadingLog) and heading.origin_ns is None:
+    if isinstance(heading, NavigationLog) and heading.origin_ns is None:
         yield "the heading log's seconds are counted from the start of each recording"

@@ -7,6 +7,7 @@ from functools import lru_cache
 import numpy as np
 
 from doaflow.estimators.beamforming import points_of
+from doaflow.estimators.model.attitude import bearing_of, elevation_of, unit_vectors
 from doaflow.estimators.model.waves import Waves
 from doaflow.estimators.numerics.angles import turned
 from doaflow.estimators.numerics.array_types import Integers, Reals
@@ -124,13 +125,14 @@ class Soundscape:
         manifold = take.manifold(None)
         azimuth = np.full(len(rows), degrees % 360)
         if is_bearing:
-            azimuth = (90 - degrees + self.ledger.heading[rows]) % 360
+            aim = self.ledger.attitude(rows).tilted(
+                unit_vectors(degrees - self.ledger.heading[rows])
+            )
+            azimuth = (90 - bearing_of(aim)) % 360
             if manifold.is_line:
                 if np.isnan(manifold.bearings(np.zeros(1))["bearing"][0]):
                     raise RequestError("a vertical line has no bearings; give --azimuth")
-                east, north, _ = manifold.frame[0]
-                cosine = east * np.cos(np.radians(azimuth)) + north * np.sin(np.radians(azimuth))
-                azimuth = np.degrees(np.arccos(cosine.clip(-1, 1)))
+                azimuth = np.degrees(np.arccos((manifold.frame[0] @ aim).clip(-1, 1)))
             if np.isnan(azimuth).all():
                 raise RequestError("the heading is not known in any block; give --azimuth")
         own, upwards = np.full(len(rows), -1), np.full((len(rows), 2), np.nan)
@@ -180,6 +182,11 @@ def _path_of(track: Track) -> tuple[Integers, Reals, Integers]:
     for piece in track.pieces():
         rows = stream.rows[piece.blocks]
         columns = directions_of(stream, piece.path, rows, track.settled is not None)
+        if stream.frame and stream.second == "elevation":
+            level = unit_vectors(
+                columns["bearing"] - stream.ledger.heading[rows], columns["elevation"]
+            )
+            columns["elevation"] = elevation_of(stream.ledger.attitude(rows).tilted(level))
         blocks.append(piece.blocks)
         aims.append(np.column_stack([columns[name] for name in DIRECTION]))
         own.append(np.where(piece.detections >= 0, stream.source[piece.detections], -1))

@@ -22,6 +22,7 @@ from doaflow.tasks.planning.stored_trial import recipe_for
 from doaflow.tasks.reduce.calibration import calibration_kept_in
 from doaflow.tasks.reduce.channels import ChannelFacts
 from doaflow.tasks.reduce.framing import Frames
+from doaflow.tasks.stages.stamps import UNTURNED
 
 DIRECTION = ("azimuth", "elevation", "speed")
 _TWICE = 12  # 3 dB, in the quarters that `steady_level` counts
@@ -127,7 +128,9 @@ class Take:
             segment = next(each for each in self.result.results if row < each.last)
             store = self.archive.store(segment)
             absent = np.full(store.arrays["azimuth"].shape, np.nan)
-            columns = [store.read_array(n) if n in store.arrays else absent for n in DIRECTION]
+            # A beam is steered in the array's own frame, and a tilt may have been taken out.
+            names = (UNTURNED + n if UNTURNED + n in store.arrays else n for n in DIRECTION)
+            columns = [store.read_array(n) if n in store.arrays else absent for n in names]
             self._held = np.stack(columns, axis=-1), store.read_array("channel_state")
             self._held_rows = range(segment.first, segment.last)
         (directions, states), place = self._held, row - self._held_rows.start

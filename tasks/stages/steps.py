@@ -28,7 +28,7 @@ from doaflow.tasks.reduce.covariances import block_seconds, reduce_blocks, suits
 from doaflow.tasks.reduce.framing import plan_blocks
 from doaflow.tasks.stages.estimate import estimate_reduced
 from doaflow.tasks.stages.held_samples import HeldSamples
-from doaflow.tasks.stages.stamps import Stamps, unturned
+from doaflow.tasks.stages.stamps import POSES, Stamps, unturned
 
 Checksums = dict[str, str]  # by file name
 _LISTED_FILES = 1000
@@ -138,7 +138,7 @@ def _encoded(archive: Archive, dataset: xr.Dataset, attrs: dict[str, Any]) -> Co
 
 
 def headings(work: Work, number: int) -> Segment:
-    """A part's headings by block, with the rows of the log that they come from."""
+    """A part's headings, places and tilts by block, with the log's rows behind them."""
     part, info, recipe = work.parts[number], work.info, work.recipe
     assert recipe
     assert part.headings_key
@@ -147,15 +147,11 @@ def headings(work: Work, number: int) -> Segment:
         assert recipe.log
         seconds = block_seconds(info, plan_blocks(info, recipe.trial), *part.blocks)
         with blaming(info.name, RecordingError):
-            heading, spread = recipe.log.log.over(info.start_ns, *seconds)
-        about = {"long_name": "seconds from the recording's start, and heading"}
-        dataset = xr.Dataset(
-            {
-                "heading": ("block", heading),
-                "heading_spread": ("block", spread),
-                "log": (("row", "column"), recipe.log.rows(info.start_ns, part.window), about),
-            }
-        )
+            logged = recipe.log.log.over(info.start_ns, *seconds)
+        about = {"long_name": "seconds from the recording's start, and the logged value"}
+        dataset = xr.Dataset({name: ("block", values) for name, values in logged.items()})
+        for name, rows in recipe.log.rows(info.start_ns, part.window).items():
+            dataset[name] = (f"row{name.removeprefix('log')}", "column"), rows, about
         mark = recipe.log.mark(info.start_ns, part.window)
         summary = StoreSummary(work.job.history.key, window=part.window, mark=mark)
         return Draft(encode_dataset(dataset, {}), *part.blocks, summary)
@@ -235,7 +231,9 @@ def _stamps(archive: Archive, work: Work, logged: Segment | None) -> Stamps | No
     if logged is None:
         return Stamps(work.info.start_ns, (float(work.survey.heading or 0.0)) % 360)
     store = archive.store(logged)
-    return Stamps(work.info.start_ns, *map(store.read_array, ("heading", "heading_spread")))
+    heading, spread = map(store.read_array, ("heading", "heading_spread"))
+    poses = {name: store.read_array(name) for name in POSES if name in store.arrays}
+    return Stamps(work.info.start_ns, heading, spread, poses)
 
 
 def archive(

@@ -66,6 +66,13 @@ def test_from_a_farmyard_to_its_events_and_sounds(tmp_path, processes, monkeypat
     follow(DOCS / "sounds.md", processes)
 
 
+@pytest.mark.slow
+def test_from_a_drive_with_a_gps_log_to_a_place_on_the_plan(tmp_path, processes, monkeypatch):
+    shutil.copytree(ROOT / "examples", tmp_path / "examples")
+    monkeypatch.chdir(tmp_path)
+    follow(DOCS / "navigation.md", processes)
+
+
 def test_the_readme_on_a_users_own_data(tmp_path, processes):
     (tmp_path / "recordings").mkdir()
     samples = sound(np.random.default_rng(0), line(4), [70], 2 * RATE)

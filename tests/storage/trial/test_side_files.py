@@ -142,7 +142,7 @@ def test_a_dropout_is_a_hole_unless_the_heading_held(tmp_path, dropout):
     headings = [10, dropout, 11, 12, dropout, 40, 41]
     rows = [f"{second},{heading}" for second, heading in enumerate(headings)]
     log = side_file(tmp_path, "heading", "\n".join(["time,heading", "s,deg", *rows, ",5"]))
-    mean, _ = log.over(None, np.array([0.0, 3.5, 5]), np.array([2.0, 4.5, 6]))
+    mean = log.over(None, np.array([0.0, 3.5, 5]), np.array([2.0, 4.5, 6]))["heading"]
     np.testing.assert_allclose(mean, [10.5, np.nan, 40.5])
     assert "3 of its 8 rows" in log.notes[0]
 

@@ -156,7 +156,8 @@ def test_heading_log_wraps_at_north_and_knows_its_holes(tmp_path):
     rows = [f"{t},{(350 + 2 * t) % 360}" for t in [*range(11), 60, 61]]
     (tmp_path / "log.csv").write_text("\n".join(["time (s),heading", *reversed(rows)]))
     log = load_trial(write_trial(tmp_path, "*", array={"heading": "log.csv"})).array.heading
-    mean, spread = log.over(None, np.array([4.0, 30, 70]), np.array([8.0, 31, 71]))
+    logged = log.over(None, np.array([4.0, 30, 70]), np.array([8.0, 31, 71]))
+    mean, spread = logged["heading"], logged["heading_spread"]
     np.testing.assert_allclose(mean, [2, np.nan, np.nan])
     assert spread[0] == pytest.approx(8 / np.sqrt(12), rel=0.01)
 

@@ -1,0 +1,1 @@
+"""Logs of where a platform was and how it lay."""
