@@ -9,7 +9,7 @@ import numpy as np
 import soundfile
 from scipy.signal import spectrogram
 
-from doaflow.tasks.sounds.beam import Beam, frame_size
+from doaflow.tasks.sounds.beam import samples_along
 from doaflow.tasks.sounds.course import Course
 
 _MOST_SAMPLES, _MOST_SECONDS = 2**21, 60
@@ -42,7 +42,7 @@ def clip_of(course: Course, first_block: int) -> Clip:
     played = max(round(rate * speed_up), _PLAYABLE_RATES[0])
     start = int(course.start[min(first_block, len(course.start) - 1)])
     stop = min(int(course.stop[-1]), start + min(_MOST_SAMPLES, _MOST_SECONDS * played))
-    samples = np.concatenate(list(Beam(course, start, stop, frame_size(course)).sound()))
+    samples = np.concatenate(list(samples_along(course, start, stop)))
     samples /= np.abs(samples).max() or 1
     is_complex, url = samples.dtype.kind == "c", ""
     if not is_complex:

@@ -39,6 +39,7 @@ def recipe_for(archive: Archive, result: Result, analysis: Analysis) -> Recipe:
     trial = trial.model_copy(update={"array": array})
     survey = result.survey
     ingestion = survey.ingestion if survey else digest(ingest, provenance["algorithms"]["ingest"])
+    reduce.pop("bands", None)  # the new settings have it only if it is set
     reduce |= trial.stage_settings("reduce") | {"heading": heading}
     return Recipe.of_settings(trial, False, ingest, reduce, ingestion)
 

@@ -53,7 +53,20 @@ class _Tuning(NamedTuple):
     analysed: Flags
 
 
-def frame_size(course: Course) -> int:
+def samples_along(course: Course, start: int, stop: int) -> Iterator[np.ndarray]:
+    """A range of the tape, in pieces. The beam rests between recordings that lie far apart."""
+    tape, size = course.tape, _frame_size(course)
+    is_long = tape.starts[1:] - tape.stops[:-1] > _FEWEST_FRAMES * size
+    rests = np.c_[tape.stops[:-1], tape.starts[1:]][is_long].clip(start, stop).tolist()
+    for first, last in (*rests, (stop, stop)):
+        if start < first:
+            yield from Beam(course, start, first, size).sound()
+        for position in range(first, last, _CACHED_VALUES):
+            yield np.zeros(min(last - position, _CACHED_VALUES), tape.dtype)
+        start = last
+
+
+def _frame_size(course: Course) -> int:
     """For listening: at least the analysis's own. Narrowband snapshots are frames of one."""
     take = course.tape.takes[0]
     if "fft_size" not in take.attrs:

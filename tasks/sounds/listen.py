@@ -6,7 +6,7 @@ import numpy as np
 
 from doaflow.storage.export.to_sound import Sound
 from doaflow.storage.files.times import SECOND, format_time
-from doaflow.tasks.sounds.beam import Beam, frame_size
+from doaflow.tasks.sounds.beam import samples_along
 from doaflow.tasks.sounds.course import Course
 
 
@@ -18,11 +18,11 @@ def sound_along(
 ) -> Sound:
     """From the start of its first block to the end of its last. It is read as it is used."""
     info, start, stop = course.tape.info, int(course.start[0]), int(course.stop[-1])
-    beam, is_complex = Beam(course, start, stop, frame_size(course)), course.tape.dtype.kind == "c"
+    is_complex = course.tape.dtype.kind == "c"
 
     def pieces() -> Iterator[np.ndarray]:
         done = 0
-        for piece in beam.sound():
+        for piece in samples_along(course, start, stop):
             done += len(piece)
             report(done, stop - start)
             yield piece

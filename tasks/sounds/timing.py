@@ -66,10 +66,10 @@ def bursts_along(course: Course, band: tuple[float, float]) -> list[Burst]:
 
 
 def bursts_in(beam: Reals, sensors: Reals, is_whole: Flags, pause: float) -> list[Burst]:
-    """In frames, from powers (bin, frame). Only whole frames tell of the background."""
+    """In frames, from powers (bin, frame). Only whole frames count."""
     if not (is_whole.any() and beam.any()):
         return []
-    width = math.ceil(_CELLS_AVERAGED / len(beam)) | 1
+    width = math.ceil(min(_CELLS_AVERAGED / len(beam), pause / 2)) | 1
     beam, sensors = (each / beam.max() + 1e-12 for each in (beam, sensors))
     rough = uniform_filter1d(np.log(beam).mean(axis=0), 3 * width)
     is_quiet = is_whole & (rough <= np.quantile(rough[is_whole], _QUIET_SHARE))
@@ -83,7 +83,7 @@ def bursts_in(beam: Reals, sensors: Reals, is_whole: Flags, pause: float) -> lis
     level /= level[is_quiet].mean()
     cells = len(beam) / 2  # independent ones in a frame
     threshold = max(1 + _DEVIATIONS / math.sqrt(cells * width), _LEAST_RISE)
-    is_on = level > threshold
+    is_on = is_whole & (level > threshold)
     pause = max(pause, 2 * width)
     for a, b in _runs(is_on, pause):
         is_on[a:b] &= level[a:b] > level[a:b].max() / _DEPTH

@@ -1,3 +1,5 @@
+import shutil
+
 import numpy as np
 import pytest
 import soundfile
@@ -72,6 +74,14 @@ def test_reanalysis_sets_bands_and_takes_them_back(tmp_path):
     assert by_band(rows) == [("2200-3400", 320)] * 2 + [("400-1000", 30)] * 2
     reanalyze(archive, "--method", "auto", "--set", f"band={BANDS[1]}")
     assert table("export", archive) == before
+
+
+def test_a_band_set_afterwards_is_the_analysis_that_a_run_makes(banded, tmp_path):
+    shutil.copytree(banded[0], tmp_path / "copy")
+    reanalyze(tmp_path / "copy", "--method", "auto", "--set", f"band={BANDS[1]}")
+    record(tmp_path)
+    archive = process(tmp_path, RING, recordings=TIMED, band=BANDS[1], block_seconds=0.5)
+    assert table("export", tmp_path / "copy") == table("export", archive)
 
 
 def test_bands_need_samples_to_be_set_afterwards(tmp_path):

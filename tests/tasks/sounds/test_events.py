@@ -111,6 +111,15 @@ def test_the_formats_agree_and_raven_has_its_columns(farm, tmp_path):
         assert named["site"] == "'=farm yard"
 
 
+def test_a_listed_tone_is_timed_too(tmp_path):
+    tone = 0.1 * gated(np.sin(2 * np.pi * 2000 * np.arange(4 * RATE) / RATE), [(1.2, 1.7)])
+    noise = 0.01 * np.random.default_rng(3).standard_normal((len(tone), 6))
+    soundfile.write(tmp_path / "a.wav", arriving(tone, RING, 200) + noise, RATE)
+    (event,) = table("events", process(tmp_path, RING, tones=[1000, 2000], block_seconds=1))
+    assert (event["start_s"], event["end_s"]) == pytest.approx((1.2, 1.7), abs=0.1)
+    assert event["low_frequency"] == event["high_frequency"] == 2000
+
+
 def test_a_long_bout_is_split_and_its_onsets_are_what_says_so(tmp_path):
     """The barks leave no block out. A source that only swells is left whole."""
     rng, spans = np.random.default_rng(1), [(0.3 + 0.9 * n, 0.55 + 0.9 * n) for n in range(15)]

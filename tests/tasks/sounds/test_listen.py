@@ -89,6 +89,17 @@ def test_bad_channels_a_calibration_and_a_gap(tmp_path, is_reanalysed):
         assert clarity(heard[stretch], ours[stretch]) > 25
 
 
+def test_the_time_between_recordings_is_silence(tmp_path):
+    rng = np.random.default_rng(6)
+    sounds = [0.1 * hiss(rng, 1, BAND) for _ in "ab"]
+    for name, sound in zip(("120000", "120140"), sounds, strict=True):
+        soundfile.write(tmp_path / f"20240601_{name}.wav", arriving(sound, RING, 60), RATE)
+    archive = process(tmp_path, RING, recordings=NAMED_BY_TIME, band=BAND, n_sources=1)
+    heard = listen(archive, "--azimuth", 60)[0]
+    assert (len(heard), heard[RATE:-RATE].any()) == (101 * RATE, False)
+    assert min(clarity(heard[:RATE], sounds[0]), clarity(heard[-RATE:], sounds[1])) > 20
+
+
 def test_infrasound_of_unknown_speed_is_sped_up_and_made_audible(tmp_path):
     rng, places, band = np.random.default_rng(3), circle(7, 100), [0.8, 4]
     ours, theirs = (hiss(rng, 400, band, 20) for _ in "ab")
