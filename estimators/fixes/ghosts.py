@@ -89,8 +89,7 @@ def _settled(
     is_own = _own(detections, source)
     has_rival = _mostly(is_own.sum(axis=1) < 2, source)
     if size > 2:
-        clear = np.flatnonzero(~has_rival & (is_own.sum(axis=1) >= size))
-        confirmed.append(chains[clear[np.unique(source[clear], return_index=True)[1]]])
+        confirmed.append(chains[~has_rival & (is_own.sum(axis=1) >= size)])
     kept = _best_timed(rays, surface, found, source)
     is_shared = (detections >= 0) & ~is_own & ~has_rival[:, None]
     yield _Verdicts(found.where(kept), has_rival[kept], is_shared[kept])
@@ -152,9 +151,17 @@ def _are_mismatched(chains: Integers, confirmed: Integers) -> Flags:
         known = known[(known >= 0).all(axis=1)]
         if len(known):
             ours, theirs = chains[:, first], chains[:, second]
-            is_pair = np.isin((ours << 32) + theirs, (known[:, 0] << 32) + known[:, 1])
+            is_pair = np.isin((ours << 32) + theirs, _usual_pairs(known))
             is_mismatched |= np.isin(ours, known[:, 0]) & np.isin(theirs, known[:, 1]) & ~is_pair
     return is_mismatched
+
+
+def _usual_pairs(known: Integers) -> Integers:
+    """Each chain with its most frequent partner: sources in line from an array change partners."""
+    pairs, counts = np.unique((known[:, 0] << 32) + known[:, 1], return_counts=True)
+    pairs = pairs[np.argsort(-counts, kind="stable")]
+    firsts = [np.unique(chain, return_index=True)[1] for chain in divmod(pairs, 1 << 32)]
+    return pairs[np.concatenate(firsts)]
 
 
 def _best_timed(rays: Rays, surface: Plane, found: Crossings, source: Integers) -> Integers:

@@ -70,6 +70,14 @@ def test_a_stray_detection_casts_no_doubt_on_tracks_that_cross_alone():
     assert np.mean(fixes["status"][~is_real] == "ambiguous") > 0.7  # two strays may cross alone
 
 
+def test_sources_that_pass_in_line_leave_no_ghost_where_an_array_is_silent():
+    boats = np.array([[-100, 500], [600, 300]]) + T[:40, None, None] * [[6, 0], [0, -3]]
+    arrays = [heard_from(site, boats, error=0, speed=340.0) for site in [*SITES[:2], (400, 900)]]
+    fixes = locate(*arrays[:2], arrays[2].isel(block=slice(8, None)))
+    assert fixes.sizes["row"] > 70
+    assert misses(fixes, boats).max() < 60
+
+
 def test_sound_arrays_have_small_misses_and_no_suspect():
     fixes, notes = noted(network(BOATS))
     assert not notes
