@@ -1,17 +1,19 @@
 """The sensor arrays behind some results, and the direction axes that each can be drawn on."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Literal
 
 import numpy as np
 
+from doaflow.estimators.fixes.surfaces import Ellipsoid, Plane
 from doaflow.storage.archive.commits import Archive
 from doaflow.storage.archive.records import Result
 from doaflow.storage.archive.sites import Site, Sites
 from doaflow.storage.archive.store import Store
 
+PLACE_NAMES = ("array_x", "array_y"), ("array_longitude", "array_latitude")
 Direction = Literal["azimuth", "bearing"]
 
 # As in the estimators' manifold, which is too slow to import here. A test holds the two together.
@@ -20,8 +22,10 @@ _NEGLIGIBLE = 0.02
 
 @dataclass(frozen=True)
 class Location:
-    point: tuple[float, ...]  # x and y, or longitude and latitude
+    point: tuple[float, ...]  # x and y, or longitude and latitude; empty if the array moves
     is_geographic: bool
+    name: str = ""  # of an array that moves
+    start: tuple[float, ...] = field(default=(), compare=False)  # where that was first
 
     @classmethod
     def of(cls, site: Site) -> "Location | None":
@@ -29,12 +33,31 @@ class Location:
             return cls((site["array_longitude"], site["array_latitude"]), True)
         return cls((site["array_x"], site["array_y"]), False) if "array_x" in site else None
 
-    @property
-    def on_plan(self) -> tuple[float, ...]:
-        """Where the array is drawn on its own plan."""
-        return (0.0, 0.0) if self.is_geographic else self.point
+    @classmethod
+    def under_way(cls, archive: Archive, result: Result) -> "Location | None":
+        for store in map(archive.store, result.results):
+            for is_geographic, names in enumerate(PLACE_NAMES):
+                if names[0] in store.arrays:
+                    places = np.column_stack([store.read_array(name) for name in names])
+                    for place in places[np.isfinite(places[:, 0])][:1].tolist():
+                        return cls((), bool(is_geographic), result.array, tuple(place))
+        return None
+
+    def laid_out(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Points (..., 2) on its plan, and the degrees by which north is turned at each.
+
+        Geographic ones lie at their bearings and distances from where the array is or started.
+        """
+        if not self.is_geographic:
+            return points, np.zeros(points.shape[:-1])
+        origin = np.array([self.point or self.start])
+        out, onward, distance = Ellipsoid().between(origin, points.reshape(-1, 2))
+        laid = Plane().along(np.zeros((1, 2)), out, distance).reshape(points.shape)
+        return laid, np.where(distance > 0, out - onward, 0).reshape(points.shape[:-1])
 
     def describe(self) -> str:
+        if not self.point:
+            return f"{self.name or 'an array'} under way"
         east, north = self.point
         if self.is_geographic:
             return (
@@ -54,6 +77,7 @@ class Array:
     has_elevation: bool
     speeds: tuple[float, ...]  # the limits of the search, if the speed was estimated
     channel_states: tuple[str, ...]  # by their stored number
+    has_places: bool = False  # for each block
     location: Location | None = None
 
     @classmethod
@@ -67,6 +91,7 @@ class Array:
             has_elevation="elevation" in formats,
             speeds=tuple(store.attrs["speed"]) if "speed" in formats else (),
             channel_states=tuple(formats["channel_state"].attrs["flag_meanings"].split()),
+            has_places=any(names[0] in formats for names in PLACE_NAMES),
         )
 
     @property
@@ -111,7 +136,9 @@ class Array:
         size = max(np.linalg.norm(positions - position, axis=1).max() for position in positions)
         length = f"{size / 1000:.3g} km" if size >= 1000 else f"{size:.3g} m"
         shape = f"{len(self.sensors)} sensors {'in a line of' if self.is_line else 'over'} {length}"
-        return f"{shape} at {self.location.describe()}" if self.location else shape
+        if not self.location:
+            return shape
+        return f"{shape}{' at' if self.location.point else ','} {self.location.describe()}"
 
     @cached_property
     def _axis(self) -> np.ndarray:
@@ -125,12 +152,16 @@ def by_array(archive: Archive, results: Iterable[Result]) -> dict[Array, list[Re
     known: dict[tuple[str, str], Array] = {}
     grouped: dict[Array, list[Result]] = {}
     sites = Sites(archive)
+    moving: dict[tuple[str, str, str], Location | None] = {}
     for result in results:
         if result.results:
             first = result.results[0]
             key = (result.analysis, first.summary.layout)
             if key not in known:
                 known[key] = Array.of(archive.store(first))
-            array = replace(known[key], location=Location.of(sites.of(result)))
+            location, own = Location.of(sites.of(result)), (*key, result.array)
+            if not location and known[key].has_places and not moving.get(own):
+                moving[own] = Location.under_way(archive, result)
+            array = replace(known[key], location=location or moving.get(own))
             grouped.setdefault(array, []).append(result)
     return grouped

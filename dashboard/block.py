@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from doaflow.dashboard import markup, statuses, theme
+from doaflow.dashboard.arrays import PLACE_NAMES
 from doaflow.dashboard.chosen import Place
 from doaflow.dashboard.markup import Html, tag
 from doaflow.dashboard.picture import PER_SOURCE, View
@@ -19,6 +20,7 @@ from doaflow.tasks.summary import count
 Detail = dict[str, Any]
 
 _NAMES = (
+    *(*PLACE_NAMES[0], *PLACE_NAMES[1]),
     *PER_SOURCE,
     *("status", "spectrum", "heading", "eigenvalues", "n_sources", "channel_state", "frequency"),
     *("explained", "band"),
@@ -36,6 +38,19 @@ def read_details(view: View, places: Iterable[Place]) -> Iterator[Detail]:
             yield _detail(view, part, row, block)
 
 
+def _rays(view: View, block: Rows, colour: str) -> dict[str, list]:
+    """The block's bearings on the plan."""
+    sides = [block[n][view.detected(block)] for n in ("bearing", "bearing_mirror") if n in block]
+    (x, y), turn = (np.nan, np.nan), 0.0
+    if own := view.array.location:
+        point = own.point or [block[name] for name in PLACE_NAMES[own.is_geographic]]
+        (x, y), turn = (each.tolist() for each in own.laid_out(np.array(point, float)))
+    angles = [float(a) for a in np.radians(90 - np.concatenate(sides) - turn) if np.isfinite(a + x)]
+    return {"angle": angles} | {
+        name: [value] * len(angles) for name, value in (("x", x), ("y", y), ("colour", colour))
+    }
+
+
 def _detail(view: View, part: Part, row: int, block: Rows) -> Detail:
     array, direction = view.array, view.direction
     heading = float(block["heading"]) if direction == "bearing" else 0.0
@@ -44,8 +59,6 @@ def _detail(view: View, part: Part, row: int, block: Rows) -> Detail:
         levels = block["spectrum"][array.spectrum_indexes(direction, heading)]
     angles = (array.drawn(side, block[side][view.detected(block)]) for side in view.sides)
     found = [float(a) for side in angles for a in side if np.isfinite(a)]
-    bearings = [block[n][view.detected(block)] for n in ("bearing", "bearing_mirror") if n in block]
-    rays = [float(np.radians(90 - b)) for b in np.concatenate(bearings) if np.isfinite(b)]
     colour = theme.INK if block["status"] == "ok" else theme.DOUBT
 
     values = np.sort(np.nan_to_num(block["eigenvalues"]))[::-1]
@@ -59,7 +72,7 @@ def _detail(view: View, part: Part, row: int, block: Rows) -> Detail:
         "cursor": {"x": [float(block["left"] + block["right"]) / 2]},
         "levels": {"angle": array.angles(direction).astype(np.float32), "level": levels},
         "found": {"angle": found, "colour": [colour] * len(found)},
-        "rays": {"angle": rays, "colour": [colour] * len(rays)},
+        "rays": _rays(view, block, colour),
         "eigenvalues": {
             "rank": np.arange(1, len(decibels) + 1, dtype=np.int32),
             "level": decibels,

@@ -23,7 +23,7 @@ _MOST_LABELLED = 12
 _COLUMNS = {
     "levels": ("angle", "level"),
     "found": ("angle", "colour"),
-    "rays": ("angle", "colour"),
+    "rays": ("x", "y", "angle", "colour"),
     "eigenvalues": ("rank", "level", "colour"),
     "count": ("x",),
 }

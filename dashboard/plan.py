@@ -1,5 +1,6 @@
-"""The plan view: the arrays, the chosen block's bearings, and the fixes with their ellipses."""
+"""The plan view: the arrays with their paths and bearings, and the fixes with their ellipses."""
 
+import numpy as np
 from bokeh.models import (
     ColumnDataSource,
     DataRange1d,
@@ -17,7 +18,21 @@ from doaflow.dashboard.markup import key, tag
 
 _HEIGHT = 440
 _ARRAYS = ("x", "y", "name", "place", "colour")
-_FIXES = ("x", "y", "xs", "ys", "major", "minor", "status", "time", "place", "arrays", "colour")
+_FIXES = (
+    "x",
+    "y",
+    "xs",
+    "ys",
+    "major",
+    "minor",
+    "status",
+    "time",
+    "place",
+    "arrays",
+    "colour",
+    "size",
+)
+_PATHS, _BEARINGS = ("xs", "ys", "colour"), ("x", "y", "angle")
 _COLOURS = {"ok": theme.BLUE, "ambiguous": theme.DOUBT, "doubtful": theme.MUTED}
 
 
@@ -25,23 +40,31 @@ class PlanView:
     def __init__(self, own: Location, rays: ColumnDataSource) -> None:
         self._arrays = ColumnDataSource({name: [] for name in _ARRAYS}, name="arrays")
         self._fixes = ColumnDataSource({name: [] for name in _FIXES}, name="fixes")
+        self._paths = ColumnDataSource({name: [] for name in _PATHS}, name="paths")
+        self._bearings = ColumnDataSource({name: [] for name in _BEARINGS}, name="path bearings")
         x_range, y_range = (DataRange1d(range_padding=0.25, default_span=10) for _ in "xy")
         plot = theme.blank_figure(
             "plan", height=_HEIGHT, match_aspect=True, x_range=x_range, y_range=y_range
         )
-        labels = ("East of this array (m)", "North of this array (m)")
+        origin = "this array" if own.point else "the start"
+        labels = (f"East of {origin} (m)", f"North of {origin} (m)")
         for axis, label in zip(
             (plot.xaxis, plot.yaxis),
             labels if own.is_geographic else ("x (m)", "y (m)"),
             strict=True,
         ):
             axis.update(axis_label=label, formatter=NumeralTickFormatter(format="0,0.[000]"))
-        x, y = own.on_plan
-        plot.ray(x, y, length=0, angle="angle", line_color="colour", line_dash="4 3", source=rays)
+        plot.ray(
+            "x", "y", 0, "angle", line_color=theme.MUTED, line_alpha=0.25, source=self._bearings
+        )
+        paths = plot.multi_line("xs", "ys", line_color="colour", line_width=2.5, source=self._paths)
+        plot.ray(
+            "x", "y", length=0, angle="angle", line_color="colour", line_dash="4 3", source=rays
+        )
         plot.patches(
             "xs", "ys", color="colour", fill_alpha=0.06, line_alpha=0.45, source=self._fixes
         )
-        dots = plot.scatter("x", "y", color="colour", size=4, source=self._fixes)
+        dots = plot.scatter("x", "y", color="colour", size="size", source=self._fixes)
         marks = plot.scatter(
             "x", "y", marker="diamond", size=16, fill_color="colour", line_color=theme.INK,
             source=self._arrays,
@@ -51,7 +74,8 @@ class PlanView:
             text_font=theme.GLYPH_FONT, text_font_size="11px", text_color=theme.MUTED,
         )  # fmt: skip
         # Not the ellipses, which can be far longer than everything else.
-        x_range.renderers = y_range.renderers = [dots, marks, plot.scatter([x], [y], alpha=0)]
+        x, y = own.laid_out(np.array([own.point or own.start]))[0].T
+        x_range.renderers = y_range.renderers = [dots, marks, paths, plot.scatter(x, y, alpha=0)]
         rows = [
             ("left the source", "@time UTC"),
             ("place", "@place"),
@@ -79,7 +103,10 @@ class PlanView:
         self._heading.text = markup.heading("Plan", note)
 
     def show(self, plan: Plan) -> None:
-        arrays = dict(plan.arrays)
+        colours = [theme.INK if is_own else theme.MUTED for is_own in plan.paths.get("is_own", ())]
+        self._paths.data = {name: plan.paths.get(name, colours) for name in _PATHS}
+        self._bearings.data = {name: plan.bearings.get(name, []) for name in _BEARINGS}
+        arrays = {name: plan.arrays.get(name, []) for name in ("x", "y", "name", "place", "is_own")}
         arrays["name"] = [axes.shortened(name, 24) for name in arrays["name"]]
         arrays["colour"] = [theme.INK if is_own else "white" for is_own in arrays.pop("is_own")]
         self._arrays.data = arrays

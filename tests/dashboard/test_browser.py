@@ -15,6 +15,7 @@ import soundfile
 from field_signals import RATE, circle
 from made_archives import RING, START, commit, commit_failure, make_results, mark_blocks
 from pipeline_kit import doaflow, flip_a_bit, stores
+from pyproj import Geod
 from sound_scenes import arriving, gated, hiss, process, table
 
 from doaflow.dashboard import report
@@ -301,6 +302,32 @@ def test_the_report_draws_tracks_and_a_plan(browser, located, tmp_path, monkeypa
     doaflow("report", located[0], "-o", tmp_path / "r.html")
     with opened(browser, (tmp_path / "r.html").as_uri()) as page:
         check_tracks_and_plan(page, *located)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("is_report", [False, True])
+def test_the_plan_draws_a_path_its_bearings_and_a_still_source(browser, tmp_path, is_report):
+    seconds, earth, archive = np.arange(40.0), Geod(ellps="WGS84"), tmp_path / "archive"
+    east, north, _ = earth.fwd(0 * seconds + 20, 0 * seconds + 60, 0 * seconds + 90, 10 * seconds)
+    source = earth.fwd(20, 60, 45, 300 * np.sqrt(2))[:2]
+    bearings = earth.inv(east, north, *np.outer(source, 1 + 0 * seconds))[0]
+    results = make_results((90 - bearings) % 360, positions=RING)
+    places = {"array_longitude": ("block", east), "array_latitude": ("block", north)}
+    commit(archive, "drive.wav", results.assign(places))
+    doaflow("report", archive, "-o", file := tmp_path / "r.html")
+    with opened(browser, file.as_uri()) if is_report else dashboard_page(browser, archive) as page:
+        says(page, "1 still source")
+        assert page.evaluate("[...named('paths').data.xs[0]]") == pytest.approx(10 * seconds)
+        x, y, angle = (
+            np.array(page.evaluate(f"[...named('path bearings').data.{n}]"))
+            for n in ("x", "y", "angle")
+        )
+        assert len(x) == 40
+        assert angle % (2 * np.pi) == pytest.approx(np.arctan2(300 - y, 300 - x), abs=1e-5)
+        place = page.evaluate("[named('fixes').data.x[0], named('fixes').data.y[0]]")
+        assert place == pytest.approx([300, 300], abs=0.1)
+        page.mouse.click(*point(page, at(30.5), 200))
+        page.wait_for_function("Math.abs(named('rays').data.x[0] - 300) < 0.01")
 
 
 @pytest.fixture(scope="module")
