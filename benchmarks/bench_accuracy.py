@@ -13,7 +13,8 @@ from matplotlib.ticker import NullFormatter
 from PIL import Image
 from scipy.optimize import linear_sum_assignment
 
-from doaflow.estimators import METHODS, SensorArray, cramer_rao_bound, estimate, simulate
+from doaflow.estimators import SensorArray, cramer_rao_bound, estimate, simulate
+from doaflow.estimators.methods import DISTINCT
 
 IMAGES = Path(__file__).resolve().parents[1] / "docs" / "images"
 TRIALS = 40
@@ -75,7 +76,7 @@ class Scene:
         request = {"wavelength": 1.0, "n_sources": len(self.azimuths)}
         return {
             name: rms_error(estimate(snapshots, self.array, method=name, **request).azimuth, truth)
-            for name, method in METHODS.items()
+            for name, method in DISTINCT.items()
             if set(needs) <= set(method.supports)
         }
 
@@ -118,7 +119,7 @@ def plot(file: str, label: str, scenes: dict[float, Scene], logarithmic: bool) -
     figure = Figure(figsize=(11, 5.8), dpi=90, layout="constrained")
     axes = figure.subplots(2, len(PANELS), sharex=True, sharey="row")
     for (title, families), (upper, lower) in zip(PANELS.items(), axes.T, strict=True):
-        names = [name for name, method in METHODS.items() if method.family in families]
+        names = [name for name, method in DISTINCT.items() if method.family in families]
         for name, marker in zip(names, "osv^D<>xp*+"[: len(names)], strict=True):
             curve = np.array([error.get(name, np.nan) for error in errors])
             style = {"marker": marker, "markersize": 3.5, "linewidth": 1}
@@ -158,7 +159,7 @@ def main() -> None:
         return ["–" if np.isnan(r) else f"{r:.1f}" if r < 10 else f"{r:.0f}" for r in ratios]
 
     rows = [["the bound, °", *(f"{bound:.2g}" for _, bound in columns)]]
-    harness.print_table(["method", *SCENES], rows + [[f"`{n}`", *cells(n)] for n in METHODS])
+    harness.print_table(["method", *SCENES], rows + [[f"`{n}`", *cells(n)] for n in DISTINCT])
     by_snr = {snr: replace(BASE, snr=snr) for snr in (-20, -10, 0, 10, 20, 30, 40)}
     by_length = {n: replace(BASE, n_snapshots=n) for n in (1, 4, 16, 64, 256)}
     by_gap = {gap: Scene((80.0, 80.0 + gap)) for gap in (0.5, 1, 2, 4, 8)}

@@ -6,6 +6,7 @@ from doa_py import algorithm as peer
 from doa_py.arrays import UniformLinearArray
 
 from doaflow.estimators import METHODS, SensorArray, estimate, simulate
+from doaflow.estimators.methods import DISTINCT
 
 SENSORS, SNAPSHOTS, GRID_SIZE = 16, 200, 180
 AZIMUTHS = [53.3, 84.6, 114.2]
@@ -67,7 +68,7 @@ def main() -> None:
     ours = ["method", "ms", "ms with counting", "worst error, °"]
     harness.print_table(
         [*ours, "doa-py", "ms", "ratio", "target"],
-        (row(name) for name, method in METHODS.items() if method.family in families),
+        (row(name) for name, method in DISTINCT.items() if method.family in families),
     )
 
 

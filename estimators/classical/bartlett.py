@@ -6,17 +6,17 @@ from ..fitting.dictionary import GridOptions, dictionary_of
 from ..fitting.rank import without_sidelobes
 from ..model.declaration import ANY_SEARCH, Method
 from ..model.problem import Problem, Solution
+from ..numerics.array_types import Complexes
 from .beams import highest_summits, summed_beams
 
 
-def _solve(problem: Problem, options: GridOptions) -> Solution:
-    manifold, (blocks, bins, sensors, _) = problem.manifold, problem.factor.shape
+def beamformed(problem: Problem, options: GridOptions, factor: Complexes) -> Solution:
+    """With R = factor·factorᴴ."""
+    manifold, (blocks, bins, sensors, _) = problem.manifold, factor.shape
     grid = dictionary_of(manifold, options.grid_size).grid
-    spectra = summed_beams(manifold, grid, problem.factor) / (bins * sensors**2)
+    spectra = summed_beams(manifold, grid, factor) / (bins * sensors**2)
     solution = Solution(
-        locate=lambda counts: highest_summits(
-            manifold, grid, problem.factor, spectra, counts, False
-        ),
+        locate=lambda counts: highest_summits(manifold, grid, factor, spectra, counts, False),
         converged=np.ones(blocks, bool),
         grid=grid,
         spectrum=spectra,
@@ -28,6 +28,6 @@ METHOD = Method(
     description="Delay-and-sum beamformer",
     family="classical",
     supports=(*ANY_SEARCH, "one snapshot"),
-    solve=_solve,
+    solve=lambda problem, options: beamformed(problem, options, problem.factor),
     options=GridOptions,
 )

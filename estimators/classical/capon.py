@@ -1,4 +1,4 @@
-"""Capon's minimum-variance beamformer (1969): the highest peaks of 1 / aᴴ(R + δI)⁻¹a.
+"""Capon's (1969) minimum-variance distortionless response (MVDR): peaks of 1 / aᴴ(R + δI)⁻¹a.
 
 With μ the least eigenvalue of R + δI, the denominator is (M − ‖Bᴴa‖²)/μ for BBᴴ = I − μ(R + δI)⁻¹.
 A band takes the geometric mean of its bins' spectra.
@@ -46,7 +46,7 @@ def _solve(problem: Problem, options: CaponOptions) -> Solution:
 
 
 METHOD = Method(
-    description="Capon's minimum-variance beamformer",
+    description="Capon's minimum-variance distortionless response (MVDR) beamformer",
     family="classical",
     supports=(*ANY_SEARCH, "one snapshot"),
     solve=_solve,

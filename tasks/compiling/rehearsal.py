@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from doaflow.estimators import METHODS, AliasingWarning, SensorArray, estimate, simulate, track
+from doaflow.estimators.methods import DISTINCT
 from doaflow.estimators.model.onsets import relative_power
 from doaflow.tasks.reduce.fourier import ShortTimeSpectra
 from doaflow.tasks.reduce.framing import Frames
@@ -22,7 +23,7 @@ _BAND: dict[str, Any] = {"frequencies": _FREQUENCIES, "speed": _SPEED}
 
 
 def jobs() -> list[Callable[[], None]]:
-    return [_auto_in_the_field, _spectra, _tracks, *(partial(_method, name) for name in METHODS)]
+    return [_auto_in_the_field, _spectra, _tracks, *(partial(_method, name) for name in DISTINCT)]
 
 
 def rehearse(share: int = 0, n_shares: int = 1) -> None:

@@ -18,6 +18,7 @@ from doaflow.estimators import METHODS, AliasingWarning, SensorArray, estimate
 
 FAMILIES = ("classical", "on-grid", "off-grid")
 ALL = family(*FAMILIES)
+DELAY_AND_SUM = ("bartlett", "srp-phat")
 THREE = [52.3, 85.6, 117.2]
 PLANE = SensorArray(np.random.default_rng(0).uniform(-1, 1, (12, 2)))
 
@@ -72,7 +73,7 @@ def test_scale_and_channel_order_do_not_matter(method):
         np.testing.assert_allclose(other.power / scale**2, plain.power, rtol=1e-3)
 
 
-@pytest.mark.parametrize("method", [name for name in ALL if name != "bartlett"])
+@pytest.mark.parametrize("method", [name for name in ALL if name not in DELAY_AND_SUM])
 def test_a_loud_source_does_not_hide_a_weak_one(method):
     truth = [53.6, 114.4]
     data = snapshots(truth, length=200, power=[1000, 1], noise_power=1.0)
@@ -104,7 +105,7 @@ def test_blocks_with_dead_channels_are_solved_beside_whole_ones(method):
 @pytest.mark.parametrize("method", family(*FAMILIES, supporting="elevation"))
 def test_elevation(method):
     # On this array the first source's sidelobe moves the second's delay-and-sum peak by 12°.
-    count = 1 if method == "bartlett" else 2
+    count = 1 if method in DELAY_AND_SUM else 2
     azimuth, elevation, power = np.array([[40, 200], [30, 55], [2, 1]])[:, :count]
     data = snapshots(azimuth, 15, array=PLANE, elevation=elevation, blocks=1, power=power)
     result = estimate(data, PLANE, wavelength=1.0, method=method, n_sources=count, elevation=True)
@@ -162,6 +163,8 @@ def test_no_two_methods_are_the_same():
         ("l21", {"regularisation": -1.0}),
         ("focuss", {"q": 1.5}),
         ("focuss", {"form": "equality", "regularisation": 1.0}),
+        ("dynamic-lq", {"q": 1.0}),
+        ("bloomp", {"coherence": 1.0}),
         ("sbl", {"grid_size": 1}),
         ("capon", {"loading": -0.1}),
         ("stls", {"refinements": 2}),

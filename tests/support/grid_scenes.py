@@ -3,9 +3,10 @@
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 
-from doaflow.estimators import METHODS, SensorArray, estimate, simulate
+from doaflow.estimators import SensorArray, estimate, simulate
 from doaflow.estimators.chain import pose
 from doaflow.estimators.fitting.dictionary import dictionary_of
+from doaflow.estimators.methods import DISTINCT
 from doaflow.estimators.model.manifold import manifold_of
 from doaflow.estimators.model.reduction import reduce_snapshots
 from doaflow.estimators.model.waves import Waves
@@ -20,7 +21,7 @@ BAND = {"frequencies": np.linspace(200.0, 340.0, 5), "speed": 340.0}
 def family(*families, supporting=None):
     return [
         name
-        for name, method in METHODS.items()
+        for name, method in DISTINCT.items()
         if method.family in families and supporting in (None, *method.supports)
     ]
 

@@ -143,3 +143,19 @@ def test_nls_escapes_the_sidelobes_of_a_small_ring_on_one_snapshot():
     turns = np.exp(2j * np.pi * np.arange(12) / 12)
     data = np.array([plane_waves(truth, [[1], [turn]], ring) for turn in turns])
     assert errors(run(data, "nls", 2, ring), truth).max() < 1e-3
+
+
+@pytest.mark.parametrize(("length", "tolerance"), [(1, 1e-6), (20_000, 0.004)])
+def test_srp_phat_is_the_beam_of_phase_transformed_frames(length, tolerance):
+    """With gains that would spoil a plain beam."""
+    data = snapshots(THREE, 5, length, blocks=1)[0] * np.linspace(0.3, 3, len(LINE))[:, None]
+    result = run(data, "srp-phat", 1, grid_size=91)
+    beams = steering(result.grid_azimuth.values).conj().T @ (data / abs(data)) / len(LINE)
+    np.testing.assert_allclose(result.grid_power[0], (abs(beams) ** 2).mean(axis=1), atol=tolerance)
+
+
+def test_mvdr_is_capon():
+    data = snapshots(THREE)
+    assert run(data, "mvdr", 3, loading=0.1).azimuth.equals(
+        run(data, "capon", 3, loading=0.1).azimuth
+    )

@@ -78,7 +78,7 @@ def test_a_pattern_is_interpolated_between_its_azimuths(positions, turns, elevat
 @pytest.mark.parametrize("method", [n for n, m in METHODS.items() if "any geometry" in m.supports])
 def test_every_method_for_any_geometry_uses_a_pattern(method):
     rng, truth = np.random.default_rng(0), np.array([47.3, 203.0])
-    truth = truth[:1] if method == "bartlett" else truth  # whose sidelobes bias a pair
+    truth = truth[:1] if method in ("bartlett", "srp-phat") else truth  # sidelobes bias a pair
     data = heard(RING, truth) @ (10 * noise(rng, len(truth), 200)) + noise(rng, 7, 200)
     array = SensorArray(RING, Calibration(gains(TURNS), azimuths=TURNS))
     found = estimate(data, array, wavelength=1, method=method, n_sources=len(truth))["azimuth"]

@@ -2,20 +2,32 @@ from itertools import islice
 
 import numpy as np
 import pytest
-from grid_scenes import LINE, RING, block_and_dictionary, errors, family, run, snapshots
+from grid_scenes import (
+    LINE,
+    RING,
+    block_and_dictionary,
+    errors,
+    family,
+    run,
+    snapshots,
+)
+from scipy.optimize import minimize
 
 from doaflow.estimators.offgrid import (
     dynamic_l1,
     dynamic_logsum,
+    dynamic_lq,
     dynamic_sbl,
     ogsbi,
     perturbed_bpdn,
     stls,
+    variational_sbl,
 )
 from doaflow.estimators.offgrid.offsets import fixed_anchors, free_anchors
 from doaflow.estimators.ongrid.per_block import rows_at
 
 ALTERNATING = [stls, perturbed_bpdn, ogsbi, dynamic_l1, dynamic_logsum, dynamic_sbl]
+ALTERNATING += [dynamic_lq, variational_sbl]
 
 
 def rounds_of(module, length=100, snr=20):
@@ -40,7 +52,9 @@ def test_beats_the_quantisation_of_a_coarse_grid(method, array, size):
     assert np.sqrt(np.mean(np.square(found))) < cell / np.sqrt(12) / 8
 
 
-@pytest.mark.parametrize("method", ["dynamic-l1", "dynamic-logsum", "dynamic-sbl"])
+@pytest.mark.parametrize(
+    "method", ["dynamic-l1", "dynamic-lq", "dynamic-logsum", "dynamic-sbl", "variational-sbl"]
+)
 def test_a_dynamic_grid_has_no_error_on_exact_data(method):
     truth = [62.3, 107.1]
     assert errors(run(snapshots(truth, np.inf), method, 2, grid_size=37), truth).max() < 1e-3
@@ -81,3 +95,42 @@ def test_slopes_are_the_derivatives_of_the_steering_vectors(array):
         np.testing.assert_allclose(
             anchors.slopes(0 * offsets, dictionary.atoms), expected, atol=1e-6
         )
+
+
+def steering_at(cosines):
+    return np.exp(
+        2j * np.pi * np.outer(LINE.positions[:, 0] - LINE.positions[:, 0].mean(), cosines)
+    )
+
+
+def test_dynamic_lq_ends_where_a_general_optimiser_finds_nothing_lower():
+    block, dictionary = block_and_dictionary(snapshots([62.3, 107.1], 20, 1)[0], 2, grid_size=37)
+    options = dynamic_lq.LqOptions(regularisation=0.2, q=0.5)
+    *_, end = islice(dynamic_lq.rounds(block, dictionary, options), 60)
+    kept = end.weights > 0
+    rows = rows_at(end.anchors.atoms(end.offsets), block.data, end.weights, end.noise)[0, kept, 0]
+
+    def objective(values):
+        cosines, real, imaginary = values.reshape(3, -1)
+        misfit = block.data[0, :, 0] - steering_at(cosines) @ (real + 1j * imaginary)
+        return 0.2 * np.sqrt(np.hypot(real, imaginary)).sum() + np.vdot(misfit, misfit).real / 2
+
+    ours = np.r_[end.anchors.points(end.offsets)[kept, 0], rows.real, rows.imag]
+    assert objective(ours) == pytest.approx(end.objective)
+    assert minimize(objective, ours + 0.003).fun == pytest.approx(end.objective, rel=1e-6)
+
+
+def test_variational_sbl_takes_the_textbooks_steps():
+    length, shape, rate = 5, 2.0, 0.01
+    block, dictionary = block_and_dictionary(snapshots([62.3, 107.1], 10, length)[0], 2, 37)
+    options = variational_sbl.VariationalOptions(shape=shape, rate=rate)
+    before, after = islice(variational_sbl.rounds(block, dictionary, options), 2)
+    atoms = steering_at(before.anchors.points(before.offsets)[:, 0])
+    data, precision = np.sqrt(length) * block.data[0], 1 / before.noise[0, 0]
+    spread = np.linalg.inv(precision * atoms.conj().T @ atoms + np.diag(1 / before.weights))
+    mean = precision * spread @ atoms.conj().T @ data
+    moments = np.linalg.norm(mean, axis=1) ** 2 + length * spread.diagonal().real
+    misfit = np.linalg.norm(data - atoms @ mean) ** 2
+    misfit += length * np.trace(atoms @ spread @ atoms.conj().T).real
+    np.testing.assert_allclose(1 / after.weights, (shape + length) / (rate + moments))
+    np.testing.assert_allclose(1 / after.noise, length * len(LINE) / misfit)
