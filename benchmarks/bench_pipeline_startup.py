@@ -36,7 +36,7 @@ def rows(folder: Path) -> Iterator[list[str]]:
     trial = rig.write_trial(folder / "trial", 1)
     archives = (folder / f"archive-{n}" for n in itertools.count())
     homes = {"DOAFLOW_HOME": str(folder / "state"), "PREFECT_HOME": str(folder / "prefect")}
-    warm, cold = ({"NUMBA_CACHE_DIR": str(folder / name)} for name in ("warm", "cold"))
+    warm = {"NUMBA_CACHE_DIR": str(folder / "warm")}
 
     def seconds(*flags: object) -> float:
         return rig.run(trial, next(archives), *flags, **homes, **warm).seconds
@@ -50,11 +50,13 @@ def rows(folder: Path) -> Iterator[list[str]]:
     new_homes = {name: f"{path}-new" for name, path in homes.items()}
     demo = rig.doaflow("demo", "--out", folder / "demo", **new_homes, **warm)
     yield ["the first `doaflow demo`", f"{demo.seconds:.0f}"]
-    for state, cache in (("compiled", warm), ("interpreted", cold)):
-        times = {method: first_call(method, **cache) for method in METHODS}
-        slowest = max(times, key=times.__getitem__)
-        yield [f"the first `estimate`, {state}: `auto`", f"{times['auto']:.1f}"]
-        yield [f"the same for the slowest method, `{slowest}`", f"{times[slowest]:.1f}"]
+    cold = {"NUMBA_CACHE_DIR": str(folder / "cold")}
+    demo = rig.doaflow("demo", "--out", folder / "cold-demo", **homes, **cold)
+    yield ["`doaflow demo` with nothing compiled", f"{demo.seconds:.0f}"]
+    times = {method: first_call(method, **warm) for method in METHODS}
+    slowest = max(times, key=times.__getitem__)
+    yield ["the first `estimate`: `auto`", f"{times['auto']:.1f}"]
+    yield [f"the same for the slowest method, `{slowest}`", f"{times[slowest]:.1f}"]
 
 
 if __name__ == "__main__":

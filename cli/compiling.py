@@ -15,7 +15,7 @@ def add_commands(commands: shared.Commands) -> None:
 
 def compile_solvers(options: argparse.Namespace) -> int:
     """Compile the solvers that this installation lacks, so that no later job waits for them."""
-    from doaflow.estimators.numerics.compiled.store import writable_folder
+    from doaflow.estimators.numerics.compiled import writable_folder
     from doaflow.tasks.compiling.ahead import compile_all
 
     tell("Compiling the solvers; this takes a few minutes if none is there yet.")

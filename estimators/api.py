@@ -20,7 +20,6 @@ from .model.reduction import factor_covariance, reduce_snapshots, square_factor
 from .model.sensor_array import SensorArray
 from .model.waves import Waves
 from .numerics.array_types import Flags, Reals
-from .numerics.compiled import without_waiting
 from .request import AliasingWarning, aliasing_note, calibration_notes, check_request, misfit
 from .results.dataset import assemble
 from .settings import Settings
@@ -84,16 +83,15 @@ def estimate(
         method, n_sources, order, refine, false_alarm, elevation, backend, options or {}, sector
     )
     data = as_blocks(snapshots, "snapshots", "L", array, waves)
-    with without_waiting():
-        factor, context = reduce_snapshots(data), Context()
-        if _uses_context(settings) and waves.frequencies is None:
-            with np.errstate(invalid="ignore", over="ignore"):
-                means = data[:, 0].mean(axis=2)
-            context = Context(constant=isolate_means(factor[:, 0], means, data.shape[-1]))
-        elif _uses_context(settings) and len(waves.wavenumbers) > 1:
-            context = Context(onsets=[_onsets_of(block, array, waves) for block in data])
-        factor = corrected(factor, array, waves)
-        return _estimate(factor, data.shape[-1], array, waves, settings, None, context)
+    factor, context = reduce_snapshots(data), Context()
+    if _uses_context(settings) and waves.frequencies is None:
+        with np.errstate(invalid="ignore", over="ignore"):
+            means = data[:, 0].mean(axis=2)
+        context = Context(constant=isolate_means(factor[:, 0], means, data.shape[-1]))
+    elif _uses_context(settings) and len(waves.wavenumbers) > 1:
+        context = Context(onsets=[_onsets_of(block, array, waves) for block in data])
+    factor = corrected(factor, array, waves)
+    return _estimate(factor, data.shape[-1], array, waves, settings, None, context)
 
 
 def estimate_from_covariance(
@@ -128,9 +126,8 @@ def estimate_from_covariance(
         raise ValueError(f"covariance matrices must be square, not {data.shape[-2:]}")
     if not 1 <= n_snapshots < np.inf:
         raise ValueError(f"n_snapshots must be finite and at least 1, not {n_snapshots}")
-    with without_waiting():
-        factor = corrected(factor_covariance(data, n_snapshots), array, waves)
-        return _estimate(factor, n_snapshots, array, waves, settings, None)
+    factor = corrected(factor_covariance(data, n_snapshots), array, waves)
+    return _estimate(factor, n_snapshots, array, waves, settings, None)
 
 
 def estimate_from_factors(

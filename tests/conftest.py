@@ -11,8 +11,6 @@ os.environ.update(
     AWS_EC2_METADATA_DISABLED="true",
     OPENBLAS_NUM_THREADS="1",
 )
-# Results must not depend on which kernels happen to be compiled already.
-os.environ["DOAFLOW_INTERPRET_SECONDS"] = "0"
 
 
 def pytest_sessionstart(session):

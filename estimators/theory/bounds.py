@@ -10,13 +10,11 @@ from ..model.manifold import manifold_of
 from ..model.sensor_array import SensorArray
 from ..model.waves import Waves
 from ..numerics.array_types import Reals
-from ..numerics.compiled import without_waiting
 from .simulation import source_covariance, steering_vectors
 
 SourceModel = Literal["stochastic", "deterministic", "uncorrelated"]
 
 
-@without_waiting()
 def cramer_rao_bound(
     array: SensorArray,
     azimuth: ArrayLike,

@@ -7,10 +7,8 @@ from ..model.manifold import Manifold, manifold_of
 from ..model.sensor_array import SensorArray
 from ..model.waves import Waves
 from ..numerics.array_types import Complexes, Reals
-from ..numerics.compiled import without_waiting
 
 
-@without_waiting()
 def simulate(
     array: SensorArray,
     azimuth: ArrayLike,

@@ -8,7 +8,6 @@ import numpy as np
 import xarray as xr
 
 from ..numerics.array_types import Flags
-from ..numerics.compiled import without_waiting
 from .detections import Indexes
 from .follow import Piece, Track, follow
 from .ledger import Ledger
@@ -83,8 +82,7 @@ def track(
         min_snr: use only detections at least this strong, in decibels.
     """
     table = TrackTable(results, summary, max_pause, min_length, min_snr)
-    with without_waiting():
-        batches = list(table.batches())
+    batches = list(table.batches())
     described = table.descriptions()
     variables = {}
     for name in table.header:

@@ -5,8 +5,7 @@ import subprocess
 import sys
 from contextlib import ExitStack
 
-from doaflow.estimators.numerics.compiled.store import writable_folder
-from doaflow.estimators.numerics.compiled.target import portable_environment
+from doaflow.estimators.numerics.compiled import portable_environment, writable_folder
 from doaflow.storage.files.errors import RequestError
 
 _MOST_WORKERS = 4  # more would mostly wait for the kernels that all methods share
@@ -25,7 +24,7 @@ def compile_all(*, portable: bool = False, workers: int | None = None) -> None:
     if writable_folder() is None:
         raise RequestError("no folder for the compiled solvers is writable: set NUMBA_CACHE_DIR")
     count = workers or min(os.cpu_count() or 1, _MOST_WORKERS)
-    environment = os.environ | {"DOAFLOW_INTERPRET_SECONDS": "0", "OPENBLAS_NUM_THREADS": "1"}
+    environment = os.environ | {"OPENBLAS_NUM_THREADS": "1"}
     if portable:
         environment |= portable_environment()
     with ExitStack() as stack:

@@ -67,14 +67,7 @@ def test_the_wheel_holds_every_module_and_runs_elsewhere_without_compiling(tmp_p
     assert str(tmp_path / "site/doaflow/cli/main.py") in output
     assert "gls" in output
     assert "compiling" not in output
-    copies = {path: path.read_bytes() for path in (tmp_path / "new").rglob("*.nbi")}
-    assert copies
-    for path in copies:
-        path.write_bytes(b"")
-    words = (*words, "--out", "again")
-    process = processes.start(*words, program=[sys.executable], environment=environment)
-    assert "compiling" not in processes.finish(process)
-    assert all(path.read_bytes() == content for path, content in copies.items())
+    assert not list((tmp_path / "new").rglob("*.nbi"))
 
 
 def assert_all_is_recorded(wheel):

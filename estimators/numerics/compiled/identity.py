@@ -29,12 +29,12 @@ def digest(description: object) -> str:
     return hashlib.sha256(repr(description).encode()).hexdigest()[:12]
 
 
-def names_in(code: CodeType) -> Iterator[str]:
+def _names_in(code: CodeType) -> Iterator[str]:
     """The globals and attributes that the code and its inner functions mention."""
     yield from code.co_names
     for constant in code.co_consts:
         if isinstance(constant, CodeType):
-            yield from names_in(constant)
+            yield from _names_in(constant)
 
 
 def _describe_type(kind: types.Type) -> object:
@@ -75,7 +75,7 @@ def _describe_function(function: FunctionType, seen: dict[FunctionType, str]) ->
         code = function.__code__
         constants = tuple(None if item == function.__doc__ else item for item in code.co_consts)
         cells = tuple(cell.cell_contents for cell in function.__closure__ or ())
-        names = list(dict.fromkeys(names_in(code)))
+        names = list(dict.fromkeys(_names_in(code)))
         reached = tuple(_reached(function.__globals__, names, function.__module__, set()))
         own = code.co_code, code.co_names, code.co_varnames[: code.co_argcount]
         values = constants, function.__defaults__, cells, reached

@@ -4,7 +4,6 @@ import sys
 
 COMPILING = "compiling the solvers (only the first use needs this)"
 COMPILING_IN_VAIN = "compiling the solvers (no folder is writable: set NUMBA_CACHE_DIR)"
-INTERPRETING = "interpreting the solvers for now (`doaflow compile` prepares them for good)"
 _said: set[str] = set()
 
 

@@ -38,8 +38,6 @@ def read(identity: Identity) -> bytes | None:
                 continue
             payload = content[_CHECKSUM_BYTES:]
             if hashlib.sha256(payload).digest() == content[:_CHECKSUM_BYTES]:
-                if folder == _SHIPPED and config.CACHE_DIR:  # a named cache holds all that is used
-                    write(identity, payload)
                 return payload
     return None
 

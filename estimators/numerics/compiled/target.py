@@ -8,7 +8,8 @@ from functools import cache
 import llvmlite
 import numba
 from llvmlite import binding
-from numba.core import codegen, config
+from numba.core import config
+from numba.core.codegen import get_host_cpu_features
 
 from .identity import digest
 
@@ -25,7 +26,7 @@ def targets() -> tuple[str, ...]:
     features = config.CPU_FEATURES
     own = _target(
         config.CPU_NAME or binding.get_host_cpu_name(),
-        codegen.get_host_cpu_features() if features is None else features,
+        get_host_cpu_features() if features is None else features,
     )
     family = None if config.CPU_NAME else _processor_family()
     return (own, _target(family, "")) if family else (own,)
@@ -40,7 +41,7 @@ def portable_environment() -> dict[str, str]:
 def _processor_family() -> str | None:
     if platform.machine() in ("arm64", "aarch64"):
         return "generic"
-    features = codegen.get_host_cpu_features().split(",")
+    features = get_host_cpu_features().split(",")
     return "x86-64-v3" if all(f"+{name}" in features for name in _X86_V3) else None
 
 

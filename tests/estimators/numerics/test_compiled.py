@@ -1,13 +1,11 @@
-"""The store and the interpreter, on tiny kernels in processes of their own."""
+"""The store of machine code, on tiny kernels in processes of their own."""
 
 import os
 import shutil
 import subprocess
 import sys
-import time
 from pathlib import Path
 
-import psutil
 import pytest
 
 from doaflow.estimators.numerics import compiled
@@ -44,17 +42,10 @@ def doubled(pair):
 def count_then_log(tally, value):
     tally[0] += 1
     return math.log(value)
-
-@kernel
-def count_slowly(tally, rounds):
-    for _ in range(rounds):
-        for _ in range(1000):
-            tally[0] += 1
 """,
 }
 PRELUDE = """
 import os, sys, numpy as np
-from toy.compiled import without_waiting
 from toy.inner import Pair
 from toy.outer import *
 """
@@ -101,13 +92,6 @@ class Toy:
 @pytest.fixture
 def toy(tmp_path):
     return Toy(tmp_path)
-
-
-def wait_until(condition):
-    deadline = time.monotonic() + 120
-    while not condition():
-        assert time.monotonic() < deadline
-        time.sleep(0.05)
 
 
 def test_code_is_compiled_again_for_any_change_that_reaches_it_and_for_no_other(toy):
@@ -183,42 +167,28 @@ print(*(e.data["dispatcher"].__name__ for _, e in log.buffer if e.is_start))
     assert (names.count("doubled"), names.count("floored")) == (1, 1)
 
 
-def test_a_small_job_is_interpreted_and_compiled_meanwhile(toy):
-    ask = f"with without_waiting(): {ASK}\n"
-    process = toy.start(ask + "input()\n" + ask + "print(len(doubled.signatures))")
-    wait_until(lambda: len(toy.entries()) == 2)
-    time.sleep(1)
-    output, errors = process.communicate("\n")
-    assert output.split() == ["22.0", "22.0", "1"]
-    assert [line.split()[1] for line in errors.splitlines()] == ["interpreting"]
+@pytest.mark.parametrize("name", ["compiler.CompileResult._reduce", "registry.CPUDispatcher"])
+def test_without_numbas_private_names_its_own_cache_serves(toy, name):
+    """The name is put back for Numba's own use, as a release that renamed it would have it."""
+    script = f"""
+import numba
+kept = numba.core.{name}
+del numba.core.{name}
+import toy.compiled
+numba.core.{name} = kept
+{PRELUDE}{ASK}
+print(sum(doubled.stats.cache_hits.values()))
+"""
+    for hits in "01":
+        done = subprocess.run(
+            [sys.executable, "-c", script], cwd=toy.folder, capture_output=True, text=True
+        )
+        assert done.stdout.split() == ["22.0", hits], done.stderr
+        assert "Numba's own cache" in done.stderr
 
 
-@pytest.mark.parametrize("ending", ["sys.exit()", "os.kill(os.getpid(), 9)"])
-def test_the_compiler_ends_with_its_parent(toy, ending):
-    toy.edit(
-        "outer", "import math", "import math, sys, time\nif sys.flags.safe_path: time.sleep(999)"
-    )
-    process = toy.start(f"with without_waiting(): {ASK}\nprint(0, flush=True); input(); {ending}")
-    while process.stdout.readline().strip() != "0":
-        pass
-    (compiler,) = psutil.Process(process.pid).children()
-    process.communicate("\n")
-
-    def has_ended():
-        try:
-            return compiler.status() == psutil.STATUS_ZOMBIE
-        except psutil.NoSuchProcess:
-            return True
-
-    wait_until(has_ended)
-
-
-def test_what_python_refuses_is_done_again_by_the_compiler_from_the_start(toy):
-    code = "tally = np.zeros(1)\nwith without_waiting(): print(count_then_log(tally, 0.0), *tally)"
-    assert toy.run(code) == ("-inf 1.0", ["interpreting", "compiling"])
-
-
-def test_a_long_job_is_handed_to_the_compiler_unharmed(toy):
-    code = "n = np.zeros(1, int)\nwith without_waiting(): count_slowly(n, 10**6)\nprint(*n)"
-    said = toy.run(code, DOAFLOW_INTERPRET_SECONDS="1")
-    assert said == (str(10**9), ["interpreting", "compiling"])
+def test_shipped_code_is_used_where_it_lies(toy):
+    toy.run()
+    (toy.package / "compiled/__pycache__/kernels").rename(toy.package / "compiled/shipped")
+    assert toy.run(NUMBA_CACHE_DIR=str(toy.home)) == ("22.0", [])
+    assert not list(toy.home.rglob("*.nbi"))
