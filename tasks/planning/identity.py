@@ -200,7 +200,8 @@ class Recogniser:
                 old = self._loose.get(key)
                 if not old or key == found.history.key or not _is_same(old, found.files):
                     continue
-                if self.site.has_lost(old, old.files[0], is_listed=old.recording in listing):
+                firsts = old.files[0], found.files[0]
+                if self.site.has_lost(old, *firsts, is_listed=old.recording in listing):
                     self._take(found, key)
                     found.is_archived = self.site.is_named_alike(found.files, old.files)
                     taken[key] = found
@@ -223,7 +224,9 @@ class Recogniser:
                 info = recording.info
                 start = opening_of(recording.read, (0, info.n_samples)), info.start_ns
                 old = self._loose.get(key := by_start.get(start, ""))
-                if old and self.site.has_lost(old, old.files[0]) and not _shares_names(old, found):
+                if not old or _shares_names(old, found):
+                    continue
+                if self.site.has_lost(old, old.files[0], found.files[0]):
                     self._take(found, key)
 
     def _take(self, found: Found, key: str) -> None:
@@ -267,12 +270,12 @@ class Recogniser:
         """So that the recordings which their files have joined can take over from them."""
         in_use = {found.history.key for found in self.found}
         names = {file["name"] for found in self.found for file in found.files}
-        arrived = {file.get("sha256") for found in changed for file in found.files}
+        arrived = {file.get("sha256"): file for found in changed for file in found.files}
         for key, old in self._loose.items():
             head = self._heads[key]
             moved = (f for f in old.files if f["sha256"] in arrived and f["name"] not in names)
             is_news = key not in in_use and not head.version.has_left
-            if is_news and any(self.site.has_lost(old, file) for file in moved):
+            if is_news and any(self.site.has_lost(old, f, arrived[f["sha256"]]) for f in moved):
                 self._commit(head.history, Departure(old.recording, old.version))
 
     def _record_sighting(self, found: Found) -> None:

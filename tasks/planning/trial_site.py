@@ -70,9 +70,15 @@ class TrialSite:
         is_placed_alike = result.location in (None, self.location)
         return result.trial in (self.key, "") and self._reads_as(result) and is_placed_alike
 
-    def has_lost(self, result: Result, file: File, *, is_listed: bool = False) -> bool:
-        """Whether a file of this trial's is gone, or `is_listed` with other contents."""
-        is_ours = self.was_here(result) or self.is_like(result)
+    def has_lost(self, result: Result, file: File, twin: File, *, is_listed: bool = False) -> bool:
+        """Whether a file that may now be `twin` is gone, or `is_listed` with other contents.
+
+        Another folder cannot be looked into, and may be another trial's, with a copy of its own.
+        """
+        is_akin = file["modified"] == twin["modified"] or (
+            os.path.basename(file["name"]) == os.path.basename(twin["name"])
+        )
+        is_ours = self.was_here(result) or (is_akin and self.is_like(result))
         return is_ours and (is_listed or not exists(self._url(file["name"])))
 
     def naming(self, files: Files) -> tuple[object, ...]:

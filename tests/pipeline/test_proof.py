@@ -108,3 +108,11 @@ def test_a_method_with_an_old_heading_is_named_until_it_is_redone(folder, archiv
     assert {round(float(row["bearing"])) for row in exported(archive)} == {150}
     add_files(folder, [3], seconds=2)
     assert "the results of capon are superseded" in run(trial, archive).err
+
+
+def test_another_trials_copy_under_another_name_takes_nothing(tmp_path, archive):
+    for number, name in enumerate(("north/a.wav", "south/b.wav")):
+        os.utime(path := save(tmp_path / name, hiss(70, 0.5)), (0, number))
+        said = run(write_sound_trial(path.parent), archive).err
+    assert "may be doubles of those of a.wav" in said
+    assert [row["recording"] for row in exported(archive)] == ["a.wav", "b.wav"]
