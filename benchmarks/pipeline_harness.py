@@ -18,9 +18,8 @@ import psutil
 import soundfile
 
 from doaflow.tasks.planning.backlog import make_plan
-from doaflow.tasks.planning.segments import Work
 from doaflow.tasks.request import Run
-from doaflow.tasks.stages.graph import analyse, reduce_all, run_stage
+from doaflow.tasks.stages.graph import STAGES, opened, run_stage
 
 RATE, SPEED, FFT_SIZE, BAND = 48_000, 343.0, 1024, (500, 4000)
 POSITIONS = np.round(0.04 * np.arange(16), 2)
@@ -129,6 +128,8 @@ def stage_seconds(trial: Path, archive: Path, method: str) -> dict[str, float]:
         Run(trial=str(trial), archive=str(archive), methods=[method], settle_seconds=0)
     )
     for job in plan.jobs:
-        work = timed(Work.of, job, plan.recipes[job.reduction])
-        analyse(work, work, job.variants[0], reduce_all(work, work, timed), timed)
+        passage = opened(job, plan.recipes[job.reduction], timed)
+        for stage in STAGES.values():
+            passage = stage(passage, timed)
+        assert not passage.mishaps, passage.mishaps
     return spent

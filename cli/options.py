@@ -33,12 +33,22 @@ def add_cluster(parser: argparse.ArgumentParser) -> None:
         help="local worker processes (default: one for each core)",
     )
     group.add_argument("--scheduler", metavar="ADDRESS", help="use an existing Dask cluster")
+    parser.add_argument(
+        "--dask-dashboard",
+        metavar="PORT",
+        type=port_number,
+        nargs="?",
+        const=8787,
+        help="watch the local workers in Dask's dashboard, on 127.0.0.1 (default: %(const)s)",
+    )
 
 
 def cluster_from(options: argparse.Namespace) -> "Cluster":
     from doaflow.tasks.request import Cluster
 
-    return Cluster(workers=options.workers, scheduler=options.scheduler)
+    return Cluster(
+        workers=options.workers, scheduler=options.scheduler, dask_dashboard=options.dask_dashboard
+    )
 
 
 def add_no_prefect(parser: argparse.ArgumentParser) -> None:

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 from doaflow.cli import options as shared
 from doaflow.cli.terminal import DONE, SOME_FAILED, tell
+from doaflow.storage.files.locations import absolute
 
 if TYPE_CHECKING:
     from doaflow.tasks.request import Reanalysis, Run
@@ -141,21 +142,9 @@ def carry_out(request: "Run | Reanalysis", options: argparse.Namespace) -> int:
         from doaflow.flows.launch import launch
 
         summary = launch(request, shared.cluster_from(options))
-    for doubt in summary.doubts:
-        summary.warnings.pop(doubt, None)
-    for line in (*summary.details(), f"{summary.archive}: {summary.headline}"):
+    for line in (*summary.details(with_doubts=False), f"{summary.archive}: {summary.headline}"):
         tell(line)
     return SOME_FAILED if summary.failures or summary.earlier_failures else DONE
-
-
-def absolute(location: str) -> str:
-    """Workers and scheduled runs have another working folder."""
-    if "://" in location:
-        from doaflow.storage.files.s3 import check_url
-
-        check_url(location)  # before Prefect stores it
-        return location
-    return os.path.abspath(location)
 
 
 def _run_from(options: argparse.Namespace, **others: Any) -> "Run":

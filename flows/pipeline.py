@@ -1,30 +1,30 @@
-"""The flows: `run` and `reanalyze`."""
+"""The flows `run` and `reanalyze`: plan → ingest and reduce → estimate → archive → summarise.
 
-import time
-from collections.abc import Callable
-from itertools import islice
-from typing import TypeVar
+The three tasks in the middle are run for each batch of recordings, and batches overlap. Each
+submits its stage's work to Dask and waits for it.
+"""
 
-from prefect import flow, get_run_logger, task
-from prefect.artifacts import create_markdown_artifact
+from typing import Any
+
+from prefect import allow_failure, flow, task
 from prefect.cache_policies import NO_CACHE
-from prefect.client.orchestration import get_client
-from prefect.client.schemas.filters import TaskRunFilter
-from prefect.runtime import flow_run, task_run
+from prefect.runtime import flow_run
 
-from doaflow.flows.artifact import summary_markdown
+from doaflow.flows.artifact import await_record, publish, showing_progress
 from doaflow.flows.watch import watching_progress
 from doaflow.storage.files.errors import DoaflowError
-from doaflow.tasks.pipeline import tidy, working
-from doaflow.tasks.planning.backlog import make_plan
+from doaflow.tasks.pipeline import Pipeline
 from doaflow.tasks.request import Cluster, Reanalysis, Run
-from doaflow.tasks.summary import Summary
+from doaflow.tasks.running.batch import Batch
+from doaflow.tasks.summary import Summary, capped
 
-# A Prefect task costs more than a short recording does, so each covers many, and few are made.
-_LEAST_BATCH = 100
-_MOST_BATCHES = 200
-_RECORDING_SECONDS = 10
-Value = TypeVar("Value")
+
+class BatchFailedError(DoaflowError):
+    """Fails the task that holds bad recordings. The next task carries on with the others."""
+
+    def __init__(self, batch: Batch) -> None:
+        super().__init__("; ".join(capped(list(batch.failures), "failed")))
+        self.batch = batch
 
 
 class RecordingsFailedError(DoaflowError):
@@ -52,47 +52,80 @@ def reanalyze(request: Reanalysis, cluster: Cluster = Cluster()) -> Summary:  # 
 
 
 def _process(request: Run | Reanalysis, cluster: Cluster) -> Summary:
-    plan = _as_task("plan", lambda: make_plan(request))
-    summary = plan.summary
-    size = max(_LEAST_BATCH, len(plan.jobs) // _MOST_BATCHES)
-    with working(plan, cluster) as outcomes:
-        for first in range(0, len(plan.jobs), size):
-            title = f"recordings {first + 1} to {min(first + size, len(plan.jobs))}"
-            _as_task("process", lambda: summary.add_all(islice(outcomes, size)), title)
-    _as_task("tidy", lambda: tidy(plan))
-    _await_record(_as_task("summarise", lambda: _publish(summary)))
+    pipeline = plan(request)
+
+    def carry(batch: Batch) -> Any:
+        reduced = _handed_on(batch.title, ingest_and_reduce, pipeline, batch)
+        estimated = _handed_on(batch.title, estimate, reduced)
+        return _handed_on(batch.title, archive, estimated)
+
+    with showing_progress(pipeline):
+        archived = pipeline.carry_out(cluster, carry)
+    state = summarise(pipeline, archived, return_state=True)
+    summary = state.result()
+    await_record(state.state_details.task_run_id)
     if summary.failures:
         raise RecordingsFailedError(summary)
     return summary
 
 
-def _as_task(name: str, step: Callable[[], Value], title: str | None = None) -> Value:
-    """Nothing passes through the task itself: Prefect would walk a plan of any size, twice."""
-    values = []
-
-    @task(name=name, task_run_name=title or name, cache_policy=NO_CACHE, persist_result=False)
-    def run_step() -> None:
-        values.append(step())
-
-    run_step()
-    return values[0]
+# A run resumes from the archive, and not from Prefect's cache.
+_UNCACHED: dict[str, Any] = {"cache_policy": NO_CACHE, "persist_result": False}
 
 
-def _publish(summary: Summary) -> str:
-    logger = get_run_logger()
-    logger.info("%s", summary.headline)
-    for line in summary.details():
-        logger.warning("%s", line)
-    create_markdown_artifact(summary_markdown(summary), "doaflow-summary", summary.headline)
-    return task_run.id
+@task(name="plan", task_run_name="plan", **_UNCACHED)
+def plan(request: Run | Reanalysis) -> Pipeline:
+    """Compare what is asked for with what the archive holds."""
+    return Pipeline(request)
 
 
-def _await_record(task_run_id: str) -> None:
-    """The server records task runs a little late, and an embedded one is about to be stopped."""
-    finished = TaskRunFilter.model_validate(
-        {"id": {"any_": [task_run_id]}, "state": {"type": {"any_": ["COMPLETED"]}}}
-    )
-    deadline = time.monotonic() + _RECORDING_SECONDS
-    with get_client(sync_client=True) as client:
-        while not client.read_task_runs(task_run_filter=finished) and time.monotonic() < deadline:
-            time.sleep(0.05)
+@task(name="ingest and reduce", **_UNCACHED)
+def ingest_and_reduce(pipeline: Pipeline, batch: Batch) -> Batch:
+    """Read the files once, keep their samples, and reduce each block to its covariances."""
+    return _checked(batch.reduced())
+
+
+@task(name="estimate", **_UNCACHED)
+def estimate(batch: Batch | BatchFailedError) -> Batch:
+    """Find the directions in the covariances, with each method."""
+    return _checked(_batch_in(batch).estimated())
+
+
+@task(name="archive", **_UNCACHED)
+def archive(batch: Batch | BatchFailedError) -> Batch:
+    """Commit each recording's results, all at once, and record the failures."""
+    return _checked(_batch_in(batch).archived())
+
+
+@task(name="summarise", task_run_name="summarise", **_UNCACHED)
+def summarise(pipeline: Pipeline, archived: list[Batch | BatchFailedError]) -> Summary:
+    """Tidy the archive, and say what became of each recording."""
+    publish(summary := pipeline.summarised())
+    return summary
+
+
+def summary_of(request: Run | Reanalysis, cluster: Cluster) -> Summary:
+    """Run the flow that fits. Failed recordings fail the flow run, and are no error here."""
+    try:
+        return run(request, cluster) if isinstance(request, Run) else reanalyze(request, cluster)
+    except RecordingsFailedError as error:
+        return error.summary
+
+
+def _handed_on(title: str, stage: Any, *inputs: Any) -> Any:
+    """Run a task. Its state is the next one's input even if some of its recordings failed."""
+    name = f"{stage.name} {title}".replace("{", "{{").replace("}", "}}")  # Prefect formats it
+    state = stage.with_options(task_run_name=name)(*inputs, return_state=True)
+    if not isinstance(state.result(raise_on_failure=False), BatchFailedError):
+        state.result()  # raises what concerns the whole run
+    return allow_failure(state)
+
+
+def _checked(batch: Batch) -> Batch:
+    if batch.failures:
+        raise BatchFailedError(batch)
+    return batch
+
+
+def _batch_in(value: Batch | BatchFailedError) -> Batch:
+    return value.batch if isinstance(value, BatchFailedError) else value

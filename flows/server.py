@@ -8,6 +8,7 @@ import subprocess
 import sys
 import time
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
@@ -101,7 +102,7 @@ def prefect_server(name: str | None = None, port: int = 0) -> Iterator[Server]:
         yield Server(configured)
         return
     bypassed = os.environ.get("no_proxy", os.environ.get("NO_PROXY", ""))
-    os.environ["no_proxy"] = ",".join(filter(None, [bypassed, _HOST]))
+    os.environ["no_proxy"] = ",".join(filter(None, dict.fromkeys([*bypassed.split(","), _HOST])))
     with ExitStack() as stack:
         folder, lock = _claim_folder(name)
         stack.enter_context(lock)
@@ -180,7 +181,9 @@ def _stop(server: Server) -> None:
 
     assert server.process
     try:
-        APILogWorker.drain_all(timeout=10)
-        EventsWorker.drain_all(timeout=10)
+        # In a thread, since under a notebook's event loop these would only return awaitables.
+        with ThreadPoolExecutor(1) as pool:
+            for worker in (APILogWorker, EventsWorker):
+                pool.submit(worker.drain_all, timeout=10).result()
     finally:
         server.process.communicate()

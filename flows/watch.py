@@ -39,7 +39,7 @@ def watching_server(server: Server) -> Iterator[None]:
             _abandon_server(server, problem)
 
     try:
-        with _repeating(check):
+        with repeating(check):
             yield
     except Exception as error:
         if not isinstance(error, DoaflowError) and (problem := server.problem()):
@@ -74,12 +74,12 @@ def watching_progress(flow_run_id: UUID, hang_seconds: float | None) -> Iterator
                 _abandon(message)
 
     beat()
-    with _repeating(check):
+    with repeating(check):
         yield
 
 
 @contextmanager
-def _repeating(check: Callable[[], None]) -> Iterator[None]:
+def repeating(check: Callable[[], None]) -> Iterator[None]:
     is_over = threading.Event()
 
     def repeat() -> None:

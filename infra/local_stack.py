@@ -15,9 +15,9 @@ from typing import Any
 import httpx
 
 import doaflow.flows  # noqa: F401 - turns Prefect's usage reporting off
-from doaflow.cli.process import absolute
 from doaflow.storage import DoaflowError
 from doaflow.storage.archive.commits import Archive
+from doaflow.storage.files.locations import absolute
 
 HOST = "127.0.0.1"
 START_SECONDS = 300

@@ -1,65 +1,95 @@
 """A whole run or reanalysis. The Prefect flows make the same calls, each inside a task."""
 
 import sys
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections import defaultdict
+from collections.abc import Callable, Iterator
+from typing import TypeVar
 
 from doaflow.storage.archive.upkeep import clean
-from doaflow.tasks.planning.backlog import Plan, make_plan
-from doaflow.tasks.planning.remarks import remarks
+from doaflow.tasks.planning.backlog import make_plan
 from doaflow.tasks.request import Cluster, Reanalysis, Run
 from doaflow.tasks.retry import retrying
 from doaflow.tasks.running import forkserver
+from doaflow.tasks.running.batch import Batch
 from doaflow.tasks.running.dask_errors import dask_errors
 from doaflow.tasks.running.progress import progress
+from doaflow.tasks.stages.remarks import remarks
 from doaflow.tasks.summary import Outcome, Summary
 
+Value = TypeVar("Value")
 _SMALL_JOB_BYTES = 2**25
 
 
 def process(request: Run | Reanalysis, cluster: Cluster) -> Summary:
-    plan = make_plan(request)
-    with working(plan, cluster) as outcomes:
-        plan.summary.add_all(outcomes)
-    tidy(plan)
-    return plan.summary
+    pipeline = Pipeline(request)
+    pipeline.carry_out(cluster, lambda batch: batch.reduced().estimated().archived())
+    return pipeline.summarised()
 
 
-@contextmanager
-def working(plan: Plan, cluster: Cluster) -> Iterator[Iterator[Outcome]]:
-    """The outcomes of the plan's jobs, which go on in the background while they are awaited."""
-    for doubt in plan.summary.doubts:
-        print(f"warning: {doubt}", file=sys.stderr, flush=True)
-    # Too little work does not pay for starting processes.
-    in_process = not cluster.workers and sum(job.weight for job in plan.jobs) < _SMALL_JOB_BYTES
-    if in_process or not plan.jobs:
-        forkserver.stop()
-    if not plan.jobs:
-        yield iter(())
-        return
-    # Imported here: a run that finds nothing new has no need of Dask.
-    with dask_errors("Dask's configuration is unusable"):
-        import distributed  # noqa: F401
-    from doaflow.tasks.running.cluster import dask_client
-    from doaflow.tasks.running.dispatch import Dispatcher
+class Pipeline:
+    """Making one plans the run. It is no dataclass, so that Prefect does not walk the plan."""
 
-    with progress("processing") as advance, dask_client(cluster, in_process=in_process) as client:
-        yield Dispatcher(client, plan.recipes).outcomes(plan.jobs, advance)
+    def __init__(self, request: Run | Reanalysis) -> None:
+        self._plan = make_plan(request)
+        self._outcomes: list[Outcome] = []
+        self.share_done = 0.0
 
+    def carry_out(self, cluster: Cluster, carry: Callable[[Batch], Value]) -> list[Value]:
+        """Call `carry` for each batch of recordings, a few at a time, in threads."""
+        plan = self._plan
+        for doubt in plan.doubts:
+            print(f"warning: {doubt}", file=sys.stderr, flush=True)
+        # Too little work does not pay for starting processes.
+        in_process = not cluster.workers and sum(job.weight for job in plan.jobs) < _SMALL_JOB_BYTES
+        if in_process or not plan.jobs:
+            forkserver.stop()
+        if not plan.jobs:
+            return []
+        # Imported here: a run that finds nothing new has no need of Dask.
+        with dask_errors("Dask's configuration is unusable"):
+            import distributed  # noqa: F401
+        from doaflow.tasks.running.cluster import dask_client
+        from doaflow.tasks.running.dispatch import Dispatcher
 
-def tidy(plan: Plan) -> None:
-    """Count copies once, say what came of it all, and clear away what killed runs left."""
-    catalogue, recogniser, warnings = plan.catalogue, plan.recogniser, plan.summary.warnings
-    if plan.jobs or (recogniser and recogniser.has_written):
-        retrying(catalogue.refresh)
-    if plan.jobs:
-        plan.summary.n_cleaned = retrying(lambda: clean(catalogue))
-    if not recogniser:
-        return
-    if retrying(recogniser.merge_copies):
-        retrying(catalogue.refresh)
-    for copy, original in recogniser.copies.items():
-        warnings.setdefault(f"a copy of {original}, and counted as that recording", []).append(copy)
-    listed = {found.history.key for found in recogniser.found}
-    for name, text in remarks(recogniser.site, listed, plan.before, catalogue.recordings()):
-        warnings.setdefault(text, []).append(name)
+        with progress("processing") as show, dask_client(cluster, in_process=in_process) as client:
+
+            def advance(done: float, total: float) -> None:
+                self.share_done = done / total
+                show(done, total)
+
+            dispatcher = Dispatcher(client, plan.recipes, plan.jobs, advance)
+            values = dispatcher.overlap(carry)
+        self._outcomes = dispatcher.outcomes
+        return values
+
+    def summarised(self) -> Summary:
+        """Counts copies once and, if it has been writing, clears away what killed runs left."""
+        plan, said = self._plan, defaultdict(list)
+        if plan.jobs or (plan.recogniser and plan.recogniser.has_written):
+            retrying(plan.catalogue.refresh)
+        n_cleaned = retrying(lambda: clean(plan.catalogue)) if plan.jobs else 0
+        outcomes = sorted(self._outcomes, key=lambda outcome: outcome.recording)
+        own = ((each.recording, text) for each in outcomes for text in each.warnings)
+        for name, text in dict.fromkeys([*own, *self._remarks()]):
+            said[text].append(name)
+        return Summary(
+            archive=plan.catalogue.archive.location,
+            recordings=tuple(outcomes),
+            n_unchanged=plan.passed_over.n_unchanged,
+            waiting=(*plan.passed_over.waiting, *(o.recording for o in outcomes if o.is_waiting)),
+            earlier_failures=tuple(plan.passed_over.failures),
+            warnings=dict(said),
+            doubts=plan.doubts,
+            n_cleaned=n_cleaned,
+        )
+
+    def _remarks(self) -> Iterator[tuple[str, str]]:
+        catalogue, recogniser = self._plan.catalogue, self._plan.recogniser
+        if not recogniser:
+            return
+        if retrying(recogniser.merge_copies):
+            retrying(catalogue.refresh)
+        for copy, original in recogniser.copies.items():
+            yield copy, f"a copy of {original}, and counted as that recording"
+        listed = {found.history.key for found in recogniser.found}
+        yield from remarks(recogniser.site, listed, self._plan.before, catalogue.recordings())

@@ -14,6 +14,9 @@ class Cluster(_Frozen):
 
     workers: int | None = Field(default=None, ge=1, description="Local worker processes")
     scheduler: str | None = Field(default=None, description="Address of an existing Dask scheduler")
+    dask_dashboard: int | None = Field(
+        default=None, ge=0, le=65535, description="Port for the local workers' Dask dashboard"
+    )
 
 
 class Run(_Frozen):

@@ -1,7 +1,7 @@
 """How a run went."""
 
 import json
-from collections.abc import Iterable
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
 from doaflow.storage.archive.records import Failure, Result
@@ -11,7 +11,7 @@ _LISTED = 20
 _MANY = 0.1
 
 
-@dataclass
+@dataclass(frozen=True)
 class Outcome:
     """What became of one recording."""
 
@@ -19,45 +19,44 @@ class Outcome:
     n_blocks: int = 0
     n_detections: int = 0
     n_unexplained: int = 0  # blocks, by the method that has most
-    methods: list[str] = field(default_factory=list)  # those whose results were archived
-    warnings: list[str] = field(default_factory=list)
-    failures: list[Failure] = field(default_factory=list)
+    methods: tuple[str, ...] = ()  # those whose results were archived
+    warnings: tuple[str, ...] = ()
+    failures: tuple[Failure, ...] = ()
     is_waiting: bool = False  # its files changed while they were being read
-    setback: BaseException | None = None  # it is to be tried again, and nothing has been recorded
+    setback: str | None = None  # why it is to be tried again; nothing has been recorded
 
 
-@dataclass
+@dataclass(frozen=True)
 class Summary:
+    """What `run` and `reanalyze` return. docs/pipeline.md says which of it is public."""
+
     archive: str
-    n_archived: int = 0
-    n_blocks: int = 0
-    n_detections: int = 0
-    n_unexplained: int = 0
-    unexplained: list[str] = field(default_factory=list)  # the recordings in which many are
+    recordings: tuple[Outcome, ...] = ()  # those that were worked on
     n_unchanged: int = 0
+    waiting: tuple[str, ...] = ()
+    earlier_failures: tuple[Failure, ...] = ()
+    warnings: Mapping[str, Sequence[str]] = field(default_factory=dict)  # recordings, by text
+    doubts: tuple[str, ...] = ()  # the warnings that were given before the work
     n_cleaned: int = 0
-    waiting: list[str] = field(default_factory=list)
-    failures: list[Failure] = field(default_factory=list)
-    earlier_failures: list[Failure] = field(default_factory=list)
-    warnings: dict[str, list[str]] = field(default_factory=dict)  # by text
-    doubts: list[str] = field(default_factory=list)  # warnings that are given before the work
 
-    def add_all(self, outcomes: Iterable[Outcome]) -> None:
-        for outcome in outcomes:
-            self._add(outcome)
+    def __repr__(self) -> str:
+        return f"<Summary: {self.headline}>"
 
-    def _add(self, outcome: Outcome) -> None:
-        self.n_archived += bool(outcome.methods)
-        self.n_blocks += outcome.n_blocks
-        self.n_detections += outcome.n_detections
-        self.n_unexplained += outcome.n_unexplained
-        if outcome.n_unexplained > _MANY * outcome.n_blocks:
-            self.unexplained.append(outcome.recording)
-        self.failures += outcome.failures
-        if outcome.is_waiting:
-            self.waiting.append(outcome.recording)
-        for text in dict.fromkeys(outcome.warnings):
-            self.warnings.setdefault(text, []).append(outcome.recording)
+    @property
+    def n_archived(self) -> int:
+        return sum(bool(each.methods) for each in self.recordings)
+
+    @property
+    def n_blocks(self) -> int:
+        return sum(each.n_blocks for each in self.recordings)
+
+    @property
+    def n_detections(self) -> int:
+        return sum(each.n_detections for each in self.recordings)
+
+    @property
+    def failures(self) -> tuple[Failure, ...]:
+        return tuple(failure for each in self.recordings for failure in each.failures)
 
     @property
     def headline(self) -> str:
@@ -74,30 +73,32 @@ class Summary:
             [done, *(f"{number:,} {what}" for what, number in others.items() if number)]
         )
 
-    def details(self) -> list[str]:
+    def details(self, *, with_doubts: bool = True) -> list[str]:
         """A line for each thing that needs attention. They quote the user's text as it is."""
         warnings = [
-            f"warning: {_some(sorted(names))}: {text}" for text, names in self.warnings.items()
+            f"warning: {_some(sorted(names))}: {text}"
+            for text, names in self.warnings.items()
+            if with_doubts or text not in self.doubts
         ]
         failures = self.failures
         # An array of the wrong size fails every recording alike.
         if self.doubts and len({(each.method, each.reason) for each in failures}) == 1:
-            failures = [
-                replace(failures[0], recording=_some(sorted(f.recording for f in failures)))
-            ]
-        if self.n_unexplained > _MANY * self.n_blocks:
+            names = _some(sorted(each.recording for each in failures))
+            failures = (replace(failures[0], recording=names),)
+        if (n_unexplained := sum(o.n_unexplained for o in self.recordings)) > _MANY * self.n_blocks:
+            worst = [o.recording for o in self.recordings if o.n_unexplained > _MANY * o.n_blocks]
             warnings.insert(
                 0,
-                f"warning: {_some(sorted(self.unexplained))}: {self.n_unexplained:,} of the run's "
+                f"warning: {_some(worst)}: {n_unexplained:,} of the run's "
                 f"{count(self.n_blocks, 'block')} hold signal that the directions do not explain; "
                 "check array.positions and their units, the order of the channels, "
                 "array.calibration, and analysis.elevation",
             )
         lines = [
-            *_capped(warnings, "warnings"),
-            *_capped([f"waiting for the next run: {name}" for name in self.waiting], "waiting"),
-            *_capped(sorted(f"failed: {describe(f)}" for f in failures), "failed"),
-            *_capped([f"failed earlier: {describe(f)}" for f in self.earlier_failures], "failed"),
+            *capped(warnings, "warnings"),
+            *capped([f"waiting for the next run: {name}" for name in self.waiting], "waiting"),
+            *capped(sorted(f"failed: {describe(f)}" for f in failures), "failed"),
+            *capped([f"failed earlier: {describe(f)}" for f in self.earlier_failures], "failed"),
         ]
         if self.earlier_failures:
             lines.append(
@@ -135,7 +136,7 @@ def _some(names: list[str]) -> str:
     return ", ".join(names[:3]) + more
 
 
-def _capped(lines: list[str], what: str) -> list[str]:
+def capped(lines: list[str], what: str) -> list[str]:
     if len(lines) <= _LISTED:
         return lines
     return [*lines[:_LISTED], f"… and {len(lines) - _LISTED:,} more {what}"]

@@ -1,14 +1,14 @@
 """Compare what is asked for with what the archive holds, and list what is left to do."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
 from doaflow.storage.archive.catalogue import Catalogue
 from doaflow.storage.archive.commits import Archive
 from doaflow.storage.archive.objects import ArchiveError
-from doaflow.storage.archive.records import Result
+from doaflow.storage.archive.records import Failure, Result
 from doaflow.storage.archive.selection import Selection
 from doaflow.storage.archive.supersession import Archived
 from doaflow.storage.archive.tables import keep_table
@@ -27,10 +27,18 @@ from doaflow.tasks.planning.stored_trial import recipe_for
 from doaflow.tasks.planning.trial_site import TrialSite
 from doaflow.tasks.request import Reanalysis, Run
 from doaflow.tasks.retry import retrying
-from doaflow.tasks.summary import Summary
 
 # Setting one key of a group unsets the others.
 _ALTERNATIVES = (("band", "bands", "tones", "wavelength"), ("block_seconds", "block_snapshots"))
+
+
+@dataclass
+class PassedOver:
+    """The recordings that need no job."""
+
+    n_unchanged: int = 0
+    waiting: list[str] = field(default_factory=list)
+    failures: list[Failure] = field(default_factory=list)
 
 
 @dataclass(frozen=True)
@@ -38,9 +46,10 @@ class Plan:
     catalogue: Catalogue
     recipes: dict[str, Recipe]  # by reduction
     jobs: list[Job]
-    summary: Summary
+    passed_over: PassedOver
     recogniser: Recogniser | None = None
     before: Sequence[Archived] = ()  # the archive's recordings as a run found them
+    doubts: tuple[str, ...] = ()
 
 
 def make_plan(request: Run | Reanalysis) -> Plan:
@@ -80,23 +89,23 @@ def _plan_run(request: Run) -> Plan:
         patterns = ", ".join(trial.recordings.files)
         raise RequestError(f"{request.trial}: no file matches recordings.files ({patterns})")
     catalogue = catalogue or Catalogue(Archive.open(request.archive, create=True))
-    summary = Summary(catalogue.archive.location)
+    passed = PassedOver()
     if trial.recordings.join:
         latest = (each.latest for each in catalogue.recordings())
         archived = {file["name"] for each in latest if site.was_here(each) for file in each.files}
         recordings, open_ends = without_open_ends(recordings, archived, request.settle_seconds)
-        summary.waiting += sorted(open_ends)
+        passed.waiting += sorted(open_ends)
     before = list(catalogue.recordings())
     recogniser = Recogniser(catalogue, site, recordings)
     unseen = [found.source for found in recogniser.found if not found.is_known]
     waiting = retrying(lambda: still_being_written(unseen, request.settle_seconds))
-    summary.waiting += sorted(waiting)
+    passed.waiting += sorted(waiting)
     settled = [found for found in recogniser.found if found.source.name not in waiting]
     recogniser.recognise(settled)
     jobs = []
     for found in settled:
         if found.is_copy:
-            summary.n_unchanged += 1
+            passed.n_unchanged += 1
             continue
         job = Job(
             archive=catalogue.archive.location,
@@ -114,22 +123,24 @@ def _plan_run(request: Run) -> Plan:
             trial=site.key,
             unproved=() if request.replace else tuple(recogniser.unproved(found)),
         )
-        jobs += _unfinished(job, recipe, summary, request.retry_failed)
+        jobs += _unfinished(job, recipe, passed, request.retry_failed)
     if jobs:
         for name, table in recipe.tables.items():
             retrying(partial(keep_table, catalogue.archive.tables, name, table))
-        summary.doubts += early_doubts(trial, jobs[0].source) if jobs[0].source else ()
-    return Plan(catalogue, {recipe.reduction: recipe}, jobs, summary, recogniser, before)
+    doubts = early_doubts(trial, jobs[0].source) if jobs and jobs[0].source else ()
+    return Plan(catalogue, {recipe.reduction: recipe}, jobs, passed, recogniser, before, doubts)
 
 
-def _unfinished(job: Job, recipe: Recipe | None, summary: Summary, retry_failed: bool) -> list[Job]:
+def _unfinished(
+    job: Job, recipe: Recipe | None, passed: PassedOver, retry_failed: bool
+) -> list[Job]:
     """The job less what is done or bound to fail again, if anything is left of it."""
     history = job.history
 
     def failed_before(variant: Variant | None) -> bool:
         failure = history.failures.get(variant.analysis.method if variant else None)
         if failure and failure.is_permanent and failure.request == job.request(variant):
-            summary.earlier_failures += [] if retry_failed else [failure]
+            passed.failures += [] if retry_failed else [failure]
             return not retry_failed
         return False
 
@@ -155,7 +166,7 @@ def _unfinished(job: Job, recipe: Recipe | None, summary: Summary, retry_failed:
 
     undone = [variant for variant in job.variants if not is_done(variant)]
     if not undone:
-        summary.n_unchanged += 1
+        passed.n_unchanged += 1
     elif not (job.source and failed_before(None)):
         left = [variant for variant in undone if not failed_before(variant)]
         return [replace(job, variants=left)] if left else []
@@ -167,7 +178,7 @@ def _plan_reanalysis(request: Reanalysis) -> Plan:
         recording=request.recordings, labels=request.labels, start=request.start, end=request.end
     )
     catalogue = Catalogue.open(request.archive)
-    summary = Summary(catalogue.archive.location)
+    passed = PassedOver()
     catalogue.refuse_unknown(selection)
     chosen = [
         each
@@ -201,8 +212,8 @@ def _plan_reanalysis(request: Reanalysis) -> Plan:
             variants=variants,
             kept=each.kept,
         )
-        jobs += _unfinished(job, recipe, summary, retry_failed=True)
-    return Plan(catalogue, {r.reduction: r for r, _ in asked.values() if r}, jobs, summary)
+        jobs += _unfinished(job, recipe, passed, retry_failed=True)
+    return Plan(catalogue, {r.reduction: r for r, _ in asked.values() if r}, jobs, passed)
 
 
 def _reanalysis_of(

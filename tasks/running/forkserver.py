@@ -4,6 +4,7 @@ import multiprocessing.forkserver
 import multiprocessing.resource_tracker
 import os
 import signal
+import sys
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -25,9 +26,24 @@ def running() -> Iterator[None]:
     """Its imports go on in the background. It is ended on the way out, ready or not."""
     try:
         _start()
-        yield
+        with _without_main_script():
+            yield
     finally:
         stop()
+
+
+@contextmanager
+def _without_main_script() -> Iterator[None]:
+    """Each worker would run the caller's script again, which need not expect that."""
+    main = vars(sys.modules["__main__"])
+    hidden: dict[str, object] = {
+        name: main[name] for name in ("__file__", "__spec__") if name in main
+    }
+    main |= dict.fromkeys(hidden)
+    try:
+        yield
+    finally:
+        main |= hidden
 
 
 def stop() -> None:

@@ -1,25 +1,23 @@
 """How a recording's stages depend on one another, written once for two ways of running them.
 
-`call(stage, *arguments)` either runs the stage now, for a short recording on one worker, or
+`call(step, *arguments)` either runs the step now, for a short recording on one worker, or
 submits it to Dask and gives a future, for a long one.
 """
 
 import warnings
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import cache
 from typing import Any
 
 from threadpoolctl import threadpool_limits
 
 from doaflow.estimators import AliasingWarning
-from doaflow.storage.archive.records import Result
 from doaflow.tasks.planning.jobs import Job, Recipe, Variant
 from doaflow.tasks.planning.segments import SEGMENT_BYTES, Work
 from doaflow.tasks.retry import retrying
 from doaflow.tasks.stages import steps
-from doaflow.tasks.stages.outcomes import conclude
-from doaflow.tasks.summary import Outcome
+from doaflow.tasks.stages.outcomes import Mishap, mishap_of
 
 Call = Callable[..., Any]
 
@@ -33,6 +31,43 @@ class Shared:
     headings: dict[int, Any]  # by part
 
 
+@dataclass(frozen=True)
+class Passage:
+    """How far a recording has come. Steps are given `handle`: `work` itself, or its future."""
+
+    job: Job
+    work: Work | None = None
+    handle: Any = None
+    is_long: bool = False  # there is enough to share among workers
+    shared: Shared | None = None
+    estimated: dict[str, dict[int, Any]] = field(default_factory=dict)  # by analysis and part
+    results: dict[str, Any] = field(default_factory=dict)  # by analysis
+    mishaps: tuple[Mishap, ...] = ()
+
+    @property
+    def sound_variants(self) -> list[Variant]:
+        failed = {mishap.failure.method for mishap in self.mishaps}
+        return [v for v in self.job.variants if failed.isdisjoint((None, v.analysis.method))]
+
+    def with_error(self, variant: Variant | None, error: BaseException) -> "Passage":
+        return replace(self, mishaps=(*self.mishaps, mishap_of(self.job, variant, error)))
+
+    def made_since(self, before: "Passage") -> Iterator[tuple[Variant | None, list[Any]]]:
+        """By the analysis that it is for, unless it is for all."""
+        if (shared := self.shared) and not before.shared:
+            yield None, [*shared.reduced.values(), shared.checksums, *shared.headings.values()]
+        for variant in self.sound_variants:
+            if variant.id in self.results:
+                yield variant, [self.results[variant.id]]
+            elif variant.id in self.estimated:
+                yield variant, list(self.estimated[variant.id].values())
+
+    def lightened(self) -> "Passage":
+        """Without the open recording: some readers hold all its samples."""
+        work = self.work and replace(self.work)
+        return replace(self, work=work, handle=work)
+
+
 def run_stage(stage: Callable[..., Any], *arguments: Any) -> Any:
     _hold_blas_to_one_thread()
     # Its text is kept with the result, and shown once for each recording.
@@ -40,27 +75,67 @@ def run_stage(stage: Callable[..., Any], *arguments: Any) -> Any:
     return retrying(lambda: stage(*arguments))
 
 
-def begin(job: Job, recipe: Recipe | None, call: Call = run_stage) -> Outcome | Work:
-    """Do all of a short recording, or return the work that a long one needs."""
-    errors: list[tuple[Variant | None, BaseException]] = []
-    results: list[Result] = []
+def opened(job: Job, recipe: Recipe | None, call: Call = run_stage) -> Passage:
     try:
         work = call(Work.of, job, recipe)
-        if not work.is_short:
-            return work
-        shared = reduce_all(work, work, call)
-    except Exception as error:  # noqa: BLE001 - `conclude` reports it or raises it again
-        return conclude(job, [], [(None, error)])
-    for variant in job.variants:
+    except Exception as error:  # noqa: BLE001 - `mishap_of` describes it or raises it again
+        return Passage(job).with_error(None, error)
+    return Passage(job, work, work, is_long=not work.is_short)
+
+
+def reduce(passage: Passage, call: Call) -> Passage:
+    """Keep the samples and make the covariances, from one reading."""
+    if not passage.work:
+        return passage
+    try:
+        return replace(passage, shared=_reduce_all(passage.work, passage.handle, call))
+    except Exception as error:  # noqa: BLE001
+        return passage.with_error(None, error)
+
+
+def estimate(passage: Passage, call: Call) -> Passage:
+    def make(work: Work, shared: Shared, variant: Variant) -> dict[int, Any]:
+        reduced, headings = shared.reduced, shared.headings
+        made_in = {n: reduced[piece] for piece in reduced for n in work.pieces[piece].parts}
+        inputs = {
+            n: (made_in.get(n), headings.get(n), shared.checksums)
+            for n, part in enumerate(work.parts)
+            if not work.finished(variant, part)
+        }
+        return {n: call(steps.estimate, passage.handle, variant, n, *inputs[n]) for n in inputs}
+
+    after, made = _for_each_analysis(passage, make)
+    return replace(after, estimated=made)
+
+
+def archive(passage: Passage, call: Call) -> Passage:
+    def make(_: Work, shared: Shared, variant: Variant) -> Any:
+        made = shared.checksums, shared.reduced, shared.headings, passage.estimated[variant.id]
+        return call(steps.archive, passage.handle, variant, *made)
+
+    after, made = _for_each_analysis(passage, make)
+    return replace(after, results=made)
+
+
+STAGES = {stage.__name__: stage for stage in (reduce, estimate, archive)}
+
+
+def _for_each_analysis(
+    passage: Passage, make: Callable[[Work, Shared, Variant], Any]
+) -> tuple[Passage, dict[str, Any]]:
+    """One that fails spares the others."""
+    made, work, shared = {}, passage.work, passage.shared
+    for variant in passage.sound_variants:
+        assert work
+        assert shared
         try:
-            results.append(analyse(work, work, variant, shared, call)[1])
+            made[variant.id] = make(work, shared, variant)
         except Exception as error:  # noqa: BLE001
-            errors.append((variant, error))
-    return conclude(job, results, errors)
+            passage = passage.with_error(variant, error)
+    return passage, made
 
 
-def reduce_all(work: Work, handle: Any, call: Call) -> Shared:
-    """`handle` is `work` as the stages are to be given it: itself, or its future."""
+def _reduce_all(work: Work, handle: Any, call: Call) -> Shared:
     inside = {n: work.files_inside(p) for n, p in enumerate(work.pieces) if work.is_left(p)}
     others = _unread_files(work, set().union(*inside.values()))
     checksums = [call(steps.checksum, handle, numbers) for numbers in others]
@@ -74,21 +149,6 @@ def reduce_all(work: Work, handle: Any, call: Call) -> Shared:
             if part.headings_key and not part.headings
         },
     )
-
-
-def analyse(
-    work: Work, handle: Any, variant: Variant, shared: Shared, call: Call
-) -> tuple[list[Any], Any]:
-    """The result's new segments, and the committed result."""
-    checksums, reduced, headings = shared.checksums, shared.reduced, shared.headings
-    made_in = {n: reduced[piece] for piece in reduced for n in work.pieces[piece].parts}
-    results = {
-        n: call(steps.estimate, handle, variant, n, made_in.get(n), headings.get(n), checksums)
-        for n, part in enumerate(work.parts)
-        if not work.finished(variant, part)
-    }
-    result = call(steps.archive, handle, variant, checksums, reduced, headings, results)
-    return list(results.values()), result
 
 
 def _unread_files(work: Work, taken: set[int]) -> Iterator[list[int]]:

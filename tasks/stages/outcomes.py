@@ -3,6 +3,8 @@
 import os
 import traceback
 from collections.abc import Sequence
+from concurrent.futures import CancelledError
+from dataclasses import dataclass
 
 from distributed import KilledWorker
 
@@ -18,36 +20,50 @@ from doaflow.tasks.retry import retrying
 from doaflow.tasks.summary import Outcome
 
 # What other recordings or other processes can bring upon a sound recording.
-_SETBACKS = (KilledWorker, FreedError)
+_SETBACKS = {KilledWorker: "killed", FreedError: "freed"}
 
 
-def conclude(
-    job: Job, results: Sequence[Result], errors: Sequence[tuple[Variant | None, BaseException]]
-) -> Outcome:
+@dataclass(frozen=True)
+class Mishap:
+    """An error, described where it was raised: not every exception can travel."""
+
+    failure: Failure
+    setback: str | None = None  # the recording is to be tried again
+    is_waiting: bool = False  # its files changed while they were being read
+
+    @property
+    def is_final(self) -> bool:
+        return not (self.setback or self.is_waiting)
+
+
+def mishap_of(job: Job, variant: Variant | None, error: BaseException) -> Mishap:
     """Raises ArchiveError, which is the whole run's problem and not this recording's."""
-    for _, error in errors:
-        if isinstance(error, ArchiveError):
-            raise error
-    outcome = Outcome(
+    if isinstance(error, ArchiveError | CancelledError):
+        raise error
+    setback = _SETBACKS.get(type(error)) if job.may_repeat else None
+    return Mishap(_failure(job, variant, error), setback, _is_being_written(job))
+
+
+def conclude(job: Job, results: Sequence[Result], mishaps: Sequence[Mishap]) -> Outcome:
+    setback = next((each.setback for each in mishaps if each.setback), None)
+    is_waiting = not setback and any(each.is_waiting for each in mishaps)
+    failures = () if setback or is_waiting else tuple(each.failure for each in mishaps)
+    try:
+        for failure in failures:
+            _record(job, failure)
+    except OSError as error:
+        raise ArchiveError(f"{job.archive}: cannot write the archive: {error}") from error
+    return Outcome(
         job.recording,
         n_blocks=results[0].n_blocks if results else 0,
         n_detections=sum(result.n_detections for result in results),
         n_unexplained=max(map(_n_unexplained, results), default=0),
-        methods=[result.method for result in results],
-        warnings=[text for result in results for text in result.warnings],
+        methods=tuple(result.method for result in results),
+        warnings=tuple(dict.fromkeys(text for result in results for text in result.warnings)),
+        failures=failures,
+        is_waiting=is_waiting,
+        setback=setback,
     )
-    if job.may_repeat and any(isinstance(error, _SETBACKS) for _, error in errors):
-        outcome.setback = next(error for _, error in errors if isinstance(error, _SETBACKS))
-    elif errors and _is_being_written(job):
-        outcome.is_waiting = True
-    elif errors:
-        outcome.failures = [_failure(job, variant, error) for variant, error in errors]
-        try:
-            for failure in outcome.failures:
-                _record(job, failure)
-        except OSError as error:
-            raise ArchiveError(f"{job.archive}: cannot write the archive: {error}") from error
-    return outcome
 
 
 def _n_unexplained(result: Result) -> int:

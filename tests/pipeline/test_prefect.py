@@ -37,7 +37,9 @@ def test_a_run_is_recorded_by_the_embedded_server(trial, archive, processes):
         assert database.execute("select state_type from flow_run").fetchall() == [("FAILED",)]
         tasks = dict(database.execute("select name, state_type from task_run"))
         ((artifact,),) = database.execute("select data from artifact where type = 'markdown'")
-    assert tasks == dict.fromkeys(["plan", "recordings 1 to 3", "tidy", "summarise"], "COMPLETED")
+    assert tasks.pop("ingest and reduce 1 to 3") == "FAILED"
+    names = ["plan", "estimate 1 to 3", "archive 1 to 3", "summarise"]
+    assert tasks == dict.fromkeys(names, "COMPLETED")
     assert "failed: [red]bad.npy" in artifact
 
 

@@ -18,7 +18,7 @@ from doaflow.estimators import api
 from doaflow.storage import open_results
 from doaflow.storage.archive.catalogue import Catalogue
 from doaflow.tasks.planning import segments
-from doaflow.tasks.running import cluster, dispatch, progress
+from doaflow.tasks.running import cluster, dispatch, progress, submitter
 
 
 @pytest.fixture
@@ -55,7 +55,7 @@ def test_a_file_that_fits_a_segment_is_read_once(
 
 
 def test_tiny_recordings_share_tasks_but_not_their_outcomes(folder, archive, monkeypatch):
-    monkeypatch.setattr(dispatch, "_WINDOW_PER_THREAD", 1)
+    monkeypatch.setattr(dispatch, "_FIRST_JOBS", 4)
     monkeypatch.setattr(cluster, "CPU_COUNT", 1)
     monkeypatch.setattr(segments, "SEGMENT_BLOCKS", 2)
     trial = write_sound_trial(folder)
@@ -81,8 +81,8 @@ def test_tiny_recordings_share_tasks_but_not_their_outcomes(folder, archive, mon
 
 def test_one_long_segment_shows_its_progress(folder, archive, monkeypatch):
     monkeypatch.setattr(api, "_BATCH_ENTRIES", 1)
-    monkeypatch.setattr(dispatch, "_SECONDS_BETWEEN_REPORTS", 0)
+    monkeypatch.setattr(submitter, "_SECONDS_BETWEEN_REPORTS", 0)
     monkeypatch.setattr(progress, "_LOG_SECONDS", 0)
     add_files(folder, [1], seconds=2)
     said = run(write_sound_trial(folder), archive).err
-    assert re.findall(r"processing: (\d+)%", said)[:3] == ["25", "50", "75"]
+    assert re.findall(r"processing: (\d+)%", said)[:4] == ["25", "44", "62", "81"]

@@ -1,0 +1,214 @@
+"""One batch's stages as Dask tasks.
+
+Dask spends longer on a task than a tiny recording takes, so short recordings go through each stage
+in groups, and what they leave for the next stays on the worker. A long recording is laid out from
+here, with a task for each segment.
+"""
+
+import pickle
+from collections import deque
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import CancelledError
+from dataclasses import dataclass, field, replace
+from functools import partial
+from itertools import groupby
+from typing import Any
+
+from distributed import Future, as_completed
+
+from doaflow.tasks.planning.jobs import Job, Recipe
+from doaflow.tasks.planning.segments import Work
+from doaflow.tasks.running.batch import Stage
+from doaflow.tasks.running.submitter import Submitter
+from doaflow.tasks.stages.graph import STAGES, Passage, opened, run_stage
+from doaflow.tasks.stages.outcomes import Mishap, conclude
+from doaflow.tasks.summary import Outcome, describe
+
+_GROUP_WEIGHT = 2**21
+_GROUPS_PER_THREAD = 2
+_SHARES: dict[Stage, float] = {"reduce": 0.25, "estimate": 0.75, "archive": 0.0}  # of the progress
+_BEFORE: dict[Stage, Stage] = {"estimate": "reduce", "archive": "estimate"}
+
+
+@dataclass(frozen=True)
+class _Group:
+    jobs: Sequence[Job]
+    passages: Future
+
+
+@dataclass
+class _Left:
+    """By a stage. The futures are held because Dask drops work that nobody refers to."""
+
+    groups: list[_Group] = field(default_factory=list)
+    here: list[Passage] = field(default_factory=list)  # the long, and those whose group was lost
+    mishaps: list[Mishap] = field(default_factory=list)  # the new ones
+    outcomes: list[tuple[Job, Outcome]] = field(default_factory=list)
+
+
+class DaskStages:
+    def __init__(self, dask: Submitter, jobs: list[Job], n_threads: int, priority: int) -> None:
+        self._dask, self._jobs, self._n_threads = dask, jobs, n_threads
+        self._submit = partial(dask.submit, priority)
+        self._left: dict[Stage, _Left] = {}
+
+    def advance(self, stage: Stage) -> list[str]:
+        with self._dask.waiting() as futures:
+            step = _Step(stage, self._dask, self._submit, futures)
+            if stage == "reduce":
+                for jobs in self._groups():
+                    # As bytes, a long recording's history is not taken apart again at each hop.
+                    step.add_group(jobs, _begin, pickle.dumps(jobs), self._dask.recipe_for(jobs[0]))
+            else:
+                before = self._left[_BEFORE[stage]]
+                for group in before.groups:
+                    step.add_group(group.jobs, _go_on, stage, group.passages)
+                for passage in before.here:
+                    step.add_long(passage)
+            step.wait()
+        left = self._left[stage] = step.finished()
+        return [describe(mishap.failure) for mishap in left.mishaps if mishap.is_final]
+
+    def release(self) -> list[tuple[Job, Outcome]]:
+        outcomes = self._left["archive"].outcomes
+        self._left.clear()
+        self._jobs = []
+        return outcomes
+
+    def _groups(self) -> Iterator[list[Job]]:
+        """Each shares a recipe."""
+        most = len(self._jobs) // (_GROUPS_PER_THREAD * self._n_threads)
+        for waiting in (deque(jobs) for _, jobs in groupby(self._jobs, lambda job: job.reduction)):
+            while waiting:
+                yield leading(waiting, most, _GROUP_WEIGHT)
+
+
+class _Step:
+    """One attempt at one stage."""
+
+    def __init__(
+        self, stage: Stage, dask: Submitter, submit: Callable[..., Future], futures: as_completed
+    ) -> None:
+        self._stage, self._dask, self._submit, self._futures = stage, dask, submit, futures
+        self._then: dict[Any, Callable[[], None]] = {}
+        self._left = _Left()
+        self._long: list[tuple[Passage, Passage]] = []  # before and after
+
+    def add_group(self, jobs: Sequence[Job], function: Callable[..., Any], *arguments: Any) -> None:
+        passages = self._submit(function, *arguments, name=self._stage)
+        report = _concluded if self._stage == "archive" else _report
+        news = self._submit(report, passages, name="report")
+        self._dask.expect(passages, self._weight_of(jobs))
+        self._watch(news, partial(self._hear_from, _Group(jobs, passages), news))
+
+    def add_long(self, passage: Passage) -> None:
+        futures = []
+
+        def call(step: Callable[..., Any], *arguments: Any) -> Future:
+            futures.append(self._submit(run_stage, step, *arguments, name=step.__name__))
+            return futures[-1]
+
+        self._long.append((passage, STAGES[self._stage](passage, call)))
+        weight = self._weight_of([passage.job]) / max(len(futures), 1)
+        for future in futures:
+            self._dask.expect(future, weight)
+            self._watch(future, partial(self._dask.credit, weight, future))
+        if not futures:
+            self._dask.credit(weight)
+
+    def wait(self) -> None:
+        for future in self._futures:
+            self._dask.refuse_closed()
+            self._then.pop(future.key)()
+
+    def finished(self) -> _Left:
+        left = self._left
+        for before, passage in self._long:
+            for variant, futures in passage.made_since(before):
+                if error := next(filter(None, map(_error_of, futures)), None):
+                    passage = passage.with_error(variant, error)
+            left.mishaps += passage.mishaps[len(before.mishaps) :]
+            left.here.append(passage)
+        for each in left.here if self._stage == "archive" else ():
+            results = [each.results[variant.id].result() for variant in each.sound_variants]
+            left.outcomes.append((each.job, conclude(each.job, results, each.mishaps)))
+        return left
+
+    def _hear_from(self, group: _Group, future: Future) -> None:
+        left, short = self._left, []
+        if error := _error_of(future):
+            lost = [Passage(job).with_error(None, error) for job in group.jobs]
+            left.here += lost
+            left.mishaps += [mishap for passage in lost for mishap in passage.mishaps]
+            self._dask.credit(self._weight_of(group.jobs), group.passages)
+            return
+        for place, (job, (mishaps, news)) in enumerate(
+            zip(group.jobs, future.result(), strict=True)
+        ):
+            left.mishaps += mishaps
+            if isinstance(news, Work):
+                handle = self._submit(_work_in, group.passages, place, name="work")
+                self.add_long(Passage(job, news, handle))
+                continue
+            short.append(job)
+            left.outcomes += [(job, news)] if news else []
+        left.groups += [replace(group, jobs=short)] if short else []
+        self._dask.credit(self._weight_of(short), group.passages)
+
+    def _watch(self, future: Future, then: Callable[[], None]) -> None:
+        self._then[future.key] = then
+        self._futures.add(future)
+
+    def _weight_of(self, jobs: Sequence[Job]) -> float:
+        return _SHARES[self._stage] * sum(job.weight for job in jobs)
+
+
+def leading(waiting: deque[Job], most: int, weight: float, least: int = 1) -> list[Job]:
+    """Take up to `most` jobs from the front, and beyond the `least` no more than `weight`."""
+    jobs: list[Job] = []
+    while waiting and (len(jobs) < least or (len(jobs) < most and waiting[0].weight <= weight)):
+        jobs.append(waiting.popleft())
+        weight -= jobs[-1].weight
+    return jobs
+
+
+def _error_of(future: Future) -> BaseException | None:
+    if future.status == "finished":
+        return None
+    try:
+        future.result()
+    except CancelledError:
+        raise  # the cluster has gone, which is no fault of this recording
+    except Exception as error:  # noqa: BLE001 - `mishap_of` describes it or raises it again
+        return error
+    return None
+
+
+# The rest runs on the workers. A recording's passage comes with the mishaps that are new.
+Passages = list[tuple[Passage, tuple[Mishap, ...]]]
+
+
+def _begin(jobs: bytes, recipe: Recipe | None) -> Passages:
+    passages = (opened(job, recipe) for job in pickle.loads(jobs))
+    done = (each if each.is_long else STAGES["reduce"](each, run_stage) for each in passages)
+    return [(each.lightened(), each.mishaps) for each in done]
+
+
+def _go_on(stage: Stage, passages: Passages) -> Passages:
+    pairs = ((each, STAGES[stage](each, run_stage)) for each, _ in passages if not each.is_long)
+    return [(after, after.mishaps[len(before.mishaps) :]) for before, after in pairs]
+
+
+def _report(passages: Passages) -> list[tuple[tuple[Mishap, ...], Work | None]]:
+    return [(new, each.work if each.is_long else None) for each, new in passages]
+
+
+def _concluded(passages: Passages) -> list[tuple[tuple[Mishap, ...], Outcome]]:
+    return [
+        (new, conclude(each.job, list(each.results.values()), each.mishaps))
+        for each, new in passages
+    ]
+
+
+def _work_in(passages: Passages, place: int) -> Work | None:
+    return passages[place][0].work
