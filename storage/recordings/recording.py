@@ -12,7 +12,6 @@ from doaflow.storage.files.errors import Fault, RecordingError, blaming
 from doaflow.storage.files.limits import MAX_CHANNELS
 from doaflow.storage.files.listing import natural_key
 from doaflow.storage.files.sensor_ids import abridge, pick_channels
-from doaflow.storage.navigation.log import NavigationLog
 from doaflow.storage.readers.base import Contents, Hints, Input, RawLayout, Track
 from doaflow.storage.readers.formats import Format, identify
 from doaflow.storage.recordings.headers import Headers
@@ -70,7 +69,7 @@ def open_recording(
     with blaming(files.name, RecordingError):
         check_sensor_files(files, recording.info, hints.n_sensors, trial.recordings.join)
         info = placed(recording.info, trial.array.positions, recording.instruments)
-    notes = trial.array.heading.notes if isinstance(trial.array.heading, NavigationLog) else ()
+    notes: tuple[str, ...] = ()
     if trial.array.calibration and (info.phases or info.inverted):
         notes += ("array.calibration is applied as well as the phases and signs in the metadata",)
     return replace(recording, info=info.model_copy(update={"notes": info.notes + notes}))

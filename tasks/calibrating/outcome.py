@@ -15,6 +15,7 @@ from doaflow.storage.files.errors import Fault, RecordingError, RequestError, bl
 from doaflow.storage.files.limits import MAX_TEXT_BYTES
 from doaflow.storage.files.sensor_ids import abridge
 from doaflow.storage.files.source_files import SourceFile
+from doaflow.storage.navigation.log import Logbook
 from doaflow.storage.trial.known import read_known
 from doaflow.storage.trial.trial_file import Trial, load_trial
 from doaflow.tasks.calibrating.listening import Walk, listen
@@ -119,6 +120,8 @@ def calibrate(trial_path: str, known_path: str) -> Outcome:
                 f"{rms(chosen.errors):.0f}° off, most of all {', '.join(worst)}. Check them, "
                 "array.positions and array.speed"
             )
+    if isinstance(log := trial.array.heading, Logbook):
+        notes += log.notes
     return _assessed(walk, chosen, notes)
 
 

@@ -29,6 +29,7 @@ from doaflow.tasks.reduce.framing import plan_blocks
 
 # A segment is the most that a killed run loses, and the most that a worker holds.
 SEGMENT_BYTES = 2**26
+_OF_THE_LOG = "navigation: "  # starts its notes
 SEGMENT_BLOCKS = 4096
 
 
@@ -342,6 +343,12 @@ class Work:
         rows = digest([part.headings_key for part in self.parts])
         latest = None if self.job.source else self.job.latest.survey
         self.survey = replace(self.surveyed, log=latest.log if latest else rows)
+        if self.job.source:
+            # The log may have changed since the recording was surveyed.
+            kept = [note for note in self.survey.notes if not note.startswith(_OF_THE_LOG)]
+            self.survey = replace(
+                self.survey, notes=kept + [_OF_THE_LOG + n for n in log.log.notes]
+            )
 
 
 def row_bytes(info: RecordingInfo) -> int:

@@ -99,6 +99,17 @@ def test_a_changed_log_relabels_the_directions_and_reprocesses_nothing(tmp_path,
     assert set(kept) <= set(stores(archive, "covariances"))
 
 
+def test_what_is_said_of_a_log_follows_its_changes(tmp_path):
+    trial, archive = voyage(tmp_path, FLAT, 160, analysis='method = "music"'), tmp_path / "archive"
+    assert "magnetic" not in run(trial, archive).err
+    log = pd.read_csv(tmp_path / "log.csv")
+    log.assign(heading=log["heading"] - 9, reference="M").to_csv(tmp_path / "log.csv", index=False)
+    assert "headings are magnetic" in run(trial, archive).err
+    trial.write_text(trial.read_text().replace("[analysis]", "declination = 9\n[analysis]"))
+    assert "magnetic" not in run(trial, archive).err
+    assert open_results(archive)["bearing"].values == pytest.approx(160, abs=0.4)
+
+
 def test_the_path_and_the_bearings_as_geojson(tmp_path):
     east = np.array([179.99, 179.995, 179.999, -179.996, np.nan, -179.99, -179.98])
     sailing = make_results([30.0] * 7, positions=RING).assign(
