@@ -111,14 +111,20 @@ def legs_of(located: Located, network: Network) -> Iterator[list[Leg]]:
         weight = 1 / (variance + lasting * max(len(kept) / STRETCHES, 1))
         few = np.unique(np.linspace(0, len(kept) - 1, _OUTLINE).astype(int))
         few_weight = min(STRETCHES / len(few), 1) / (deviation[few] ** 2 + STRICT.floor**2)
-        bearing = found.values[members, 0] if track.settled is None else track.settled[kept]
-        sides = [(bearing, smoothed)]
-        if len(found.line) and track.settled is None:
-            twice = 2 * found.line[blocks]
-            # The smoothed path keeps to one side, though detections are given on the line's left.
-            is_across = abs(turned(twice - bearing - smoothed)) < abs(turned(bearing - smoothed))
-            bearing = np.where(is_across, twice - bearing, bearing)
-            sides = [(bearing, smoothed), (twice - bearing, twice - smoothed)]
+        sides = [(bearing[kept], smoothed) for bearing in track.sides()]
+        if len(sides) > 1:
+            mirrored = 2 * found.line[blocks] - smoothed
+            sides = [
+                (
+                    each,
+                    np.where(
+                        abs(turned(each - mirrored)) < abs(turned(each - smoothed)),
+                        mirrored,
+                        smoothed,
+                    ),
+                )
+                for each, _ in sides
+            ]
         first, last = (ledger.time[rows[[0, -1]]] - network.epoch) / SECOND
         run = ledger.run_of[rows[0]]
         yield [

@@ -82,6 +82,8 @@ class _Outlines:
         self._leg = np.repeat(
             np.arange(len(self.legs)), [len(leg.outline.bearing) for leg in self.legs]
         )
+        middles = np.flatnonzero(np.diff(self._leg, prepend=-1)) + np.bincount(self._leg) // 2
+        self._middles = [values[middles] for values in self._all]
         self._counts = np.array([leg.n_stretches for leg in self.legs])
         self._numbers: dict[str, list[int]] = {}
         for number, leg in enumerate(self.legs):
@@ -111,7 +113,14 @@ class _Outlines:
 
     def _agreeing(self, placing: Placing) -> Integers:
         """By the least squares of each with the place, which may give way within its ellipse."""
+        # Weighed as a track's stretches are, so that neither side of the test is the softer.
+        prior = placing.information * self._counts.max()
+        # One bearing of each rules most of them out.
+        origin, bearing, weight = self._middles
+        expected, _, slopes = sighted(self._surface, origin, placing.point[None])
+        variance = 1 / weight + (slopes @ np.linalg.inv(prior) * slopes).sum(axis=1)
         is_free = self.without(placing.legs)
+        is_free &= turned(bearing - expected) ** 2 <= POOR_FIT**2 * self._counts * variance
         taken = np.flatnonzero(is_free[self._leg])
         if not taken.size:
             return taken
@@ -122,8 +131,6 @@ class _Outlines:
             np.bincount(self._leg[taken], weight * terms, len(self.legs))
             for terms in (east**2, east * north, north**2, east * miss, north * miss, miss**2)
         )
-        # Weighed as a track's stretches are, so that neither side of the test is the softer.
-        prior = placing.information * self._counts.max()
         ee, en, nn = ee + prior[0, 0], en + prior[0, 1], nn + prior[1, 1]
         squares = (
             squares - (nn * e**2 - 2 * en * e * n + ee * n**2) / (ee * nn - en**2)

@@ -62,6 +62,14 @@ class Track:
         """The detections' bearings, if a sector or a turn has shown their side of a line."""
         return _true_side(self.stream, self.members) if len(self.stream.found.line) else None
 
+    def sides(self) -> list[Reals]:
+        """The detections' bearings or, on a line that has not shown its side, those of each."""
+        if self.settled is not None:
+            return [self.settled]
+        if len(self.stream.found.line):
+            return [bearings for bearings, _ in _both_sides(self.stream, self.members)]
+        return [self.stream.found.values[self.members, 0]]
+
     def pieces(self) -> Iterator[Piece]:
         """From its first detection to its last."""
         found, count = self.stream.found, len(self.members)
@@ -153,26 +161,29 @@ def _trimmed(members: Indexes, block: Indexes, gains: Singles) -> Indexes:
     return members
 
 
-def _true_side(stream: Stream, members: Indexes) -> Reals | None:
-    """The bearings on the side that a sector left, or on which they do not turn with the line."""
+def _both_sides(stream: Stream, members: Indexes) -> list[tuple[Reals, Reals]]:
+    """A line's bearings from each side, followed through its axis, with their log densities."""
     found = stream.found
     blocks = found.block[members]
-    line = found.line[blocks]
-    steps, bearings = found.steps[blocks], found.values[members, 0]
-    is_known = ~stream.has_mirror[members]
-    if is_known.all():
-        return bearings
-    if is_known.sum() < _FEWEST and (line == line[0]).all():
-        return None
+    line, steps, bearings = found.line[blocks], found.steps[blocks], found.values[members, 0]
     variances = found.variances[members, 0].astype(float)
     variances += min(
         scatter_of(steps, side[:, None], variances[:, None])[0].excess
         for side in (bearings, 2 * line - bearings)
     )
-    (left, left_fits), (right, right_fits) = (
-        follow_side(steps, bearings, variances, line, first)
-        for first in (bearings[0], 2 * line[0] - bearings[0])
-    )
+    firsts = bearings[0], 2 * line[0] - bearings[0]
+    return [follow_side(steps, bearings, variances, line, first) for first in firsts]
+
+
+def _true_side(stream: Stream, members: Indexes) -> Reals | None:
+    """The bearings on the side that a sector left, or on which they do not turn with the line."""
+    line, bearings = stream.found.line[stream.found.block[members]], stream.found.values[members, 0]
+    is_known = ~stream.has_mirror[members]
+    if is_known.all():
+        return bearings
+    if is_known.sum() < _FEWEST and (line == line[0]).all():
+        return None
+    (left, left_fits), (right, right_fits) = _both_sides(stream, members)
     if is_known.sum() >= _FEWEST:
         return max(left, right, key=lambda side: (side == bearings)[is_known].sum())
     leads = left_fits - right_fits

@@ -1,11 +1,16 @@
 """GPX tracks, which gpxpy parses."""
 
+import re
+
 import numpy as np
 
 from doaflow.storage.files.errors import Fault
 from doaflow.storage.files.times import SECOND, to_nanoseconds
 from doaflow.storage.navigation.log import Logbook
 from doaflow.storage.navigation.series import Series
+
+# It names an encoding that the text no longer has.
+_DECLARATION = re.compile(r"\A<\?xml[^>]*>")
 
 
 def read_gpx(text: str) -> Logbook:
@@ -15,7 +20,7 @@ def read_gpx(text: str) -> Logbook:
     if "<!DOCTYPE" in text:
         raise Fault("XML with a DOCTYPE is unsupported, since its entities are not expanded")
     try:
-        document = gpxpy.parse(text)
+        document = gpxpy.parse(_DECLARATION.sub("", text))
     except (gpxpy.gpx.GPXException, ValueError) as error:
         raise Fault(f"not valid GPX: {error}") from error
     times, rows, is_last, n_untimed = [], [], [], 0

@@ -68,6 +68,13 @@ def test_a_line_gives_both_sides_until_it_turns():
     assert points(turning) == pytest.approx(SOURCES[:1], abs=3)
 
 
+def test_a_line_that_circles_steadily_passes_its_source_from_side_to_side():
+    turns = np.arange(300) / 40
+    rows = placed(towed(np.array([-600, 650]) + 300 * np.c_[np.cos(turns), np.sin(turns)]))
+    assert rows["status"].tolist() == ["ok"]
+    assert points(rows) == pytest.approx(SOURCES[:1], abs=3)
+
+
 def test_a_source_dead_ahead_has_no_baseline():
     with pytest.warns(UserWarning, match=r"track t\w+ of drive.wav, there is no baseline"):
         assert placed(heard_along(ROAD, [[0, 2000]])).empty

@@ -171,7 +171,8 @@ def test_gpx_gives_a_course_over_the_date_line_but_none_at_rest_or_between_segme
     array = array_of(tmp_path, navigation=gpx(points))
     assert at(array, "heading", 0.1, 2.5, 7) == near(70, 70, np.nan)
     assert at(array, "longitude", 3) == near(points[3][1], within=1e-7)
-    broken = array_of(tmp_path, navigation=gpx(points[:2], points[2:]))
+    text = gpx(points[:2], points[2:]).replace("UTF-8", "UTF-16")
+    broken = array_of(tmp_path, navigation=text.encode("utf-16"))
     assert at(broken, "latitude", 1.5) + at(broken, "heading", 0.5) == near(np.nan, 70)
 
 
