@@ -34,6 +34,9 @@ def write_archive(folder: Path) -> None:
             azimuths += rng.normal(0, 0.3, azimuths.shape)
             snr = rng.normal([15, 8, -3], 1, azimuths.shape)
             store = made_archives.make_results(azimuths, snr, start=start, first=first)
+            low = 0 * azimuths + rng.normal([300, 900, 2000], 40, azimuths.shape)
+            for name, edges in (("low_frequency", low), ("high_frequency", low + 800)):
+                store[name] = ("block", "source"), edges
             doubtful = rng.random(len(days)) < 1e-4
             stores.append(made_archives.mark_blocks(store, doubtful, "ambiguous"))
         made_archives.commit(folder, f"{number}.wav", *stores)
@@ -57,9 +60,10 @@ def visit(browser, archive: Path) -> list[float]:
         zoomed = time.perf_counter()
         page.evaluate("named('window').end = named('window').start + 3_600_000")
         zoom = seconds_until("named('caption').text.includes(' 3,600 blocks')", zoomed)
+        listed = seconds_until("named('events').data.name.length", opened)
         megabytes = peak_bytes(psutil.Process(server.pid)) / 1e6
         page.close()
-    return [opened - launched, first, whole, zoom, megabytes]
+    return [opened - launched, first, whole, zoom, listed, megabytes]
 
 
 def main() -> None:
@@ -78,6 +82,7 @@ def main() -> None:
             "from opening the page to the first picture (s); target 3",
             "from opening the page to every block drawn (s)",
             "zooming in to an hour (s)",
+            "from opening the page to the tracks and events (s)",
             "the server's peak memory (MB); target 1,000",
         ]
         harness.print_table(

@@ -27,7 +27,9 @@ def read_detections(scape: Soundscape, stream: Stream, tracks: list[Track]) -> C
     present = [name for name in _BY_SOURCE if name in ledger.results]
     absent = dict.fromkeys(_BY_SOURCE, np.nan) | dict(zip(_EDGES, band, strict=True))
     found = {name: np.broadcast_to(value, len(block)) for name, value in absent.items()}
-    found |= {name: np.empty(len(block)) for name in (*present, "evidence")}
+    # Single precision halves the memory, but would blur a radio frequency.
+    for name in (*present, "evidence"):
+        found[name] = np.empty(len(block), float if name in _EDGES else np.float32)
     for first in range(0, len(stream.rows), SLICE):
         rows = stream.rows[first : first + SLICE]
         some = slice(*block.searchsorted([first, first + SLICE]))
@@ -35,11 +37,13 @@ def read_detections(scape: Soundscape, stream: Stream, tracks: list[Track]) -> C
         for name in present:
             values = ledger.read(name, rows)[places, stream.source[some]]
             found[name][some] = np.where(np.isnan(values), absent[name], values)
-        own = {name: found[name][some] for name in _BY_SOURCE} | {"snr": stream.snr[some]}
+        own = {name: found[name][some].astype(float) for name in _BY_SOURCE} | {
+            "snr": stream.snr[some]
+        }
         own |= {"seconds": ledger.lengths(rows)[places], "n_snapshots": np.ones(len(places))}
         if "n_snapshots" in ledger.results:
             own["n_snapshots"] = ledger.read("n_snapshots", rows)[places]
-        found["evidence"][some] = _evidence(own, band, take)
+        found["evidence"][some] = _evidence(own, band, take).clip(max=1e30)
     for track in tracks:
         if track.settled is not None:
             found["bearing"][track.members] = track.settled % 360

@@ -108,6 +108,7 @@ class Bulletin:
         through = np.array(places or range(blocks[0], blocks[-1] + 1))
         latest = blocks.searchsorted(through, "right") - 1
         aim = np.column_stack([self.found[name][members[latest]] for name in DIRECTION])
+        aim = aim.astype(float)
         own = np.where(blocks[latest] == through, self.stream.source[members[latest]], -1)
         return self.scape.course(self.stream.rows[through], aim, own)
 

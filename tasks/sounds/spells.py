@@ -11,6 +11,7 @@ from scipy.sparse.csgraph import connected_components
 
 from doaflow.estimators.numerics.angles import turned
 from doaflow.estimators.numerics.array_types import Flags, Integers, Reals
+from doaflow.estimators.tracks.detections import Indexes
 from doaflow.estimators.tracks.follow import Track
 from doaflow.estimators.tracks.streams import Stream
 
@@ -28,30 +29,32 @@ _ALIKE, _NEVER_ALIKE = 4.0, 15.0
 
 @dataclass(frozen=True)
 class Spells:
-    members: Integers
+    members: Indexes
     """The detections, spell by spell and in order of time."""
     edges: Integers
     """Where each spell starts among them, and the last one ends."""
-    track: Integers
+    track: Indexes
     """Each spell's place among the tracks, or −1."""
 
 
 def spells_of(stream: Stream, tracks: list[Track], evidence: Reals) -> Spells:
     """`evidence` is each detection's log-likelihood ratio."""
     count = len(stream.found.block)
-    tracked = np.concatenate([np.empty(0, int), *(track.members for track in tracks)])
-    owner = np.full(count, -1)
+    tracked = np.concatenate([np.empty(0, np.int32), *(track.members for track in tracks)])
+    owner = np.full(count, -1, np.int32)
     owner[tracked] = np.repeat(np.arange(len(tracks)), [len(track.members) for track in tracks])
     goes_on = _goes_on(stream, tracked, owner[tracked], evidence)
-    links = np.hstack([[tracked[:-1][goes_on], tracked[1:][goes_on]], _loose_links(stream, owner)])
+    links = np.hstack(
+        [[tracked[:-1][goes_on], tracked[1:][goes_on]], _loose_links(stream, owner)], dtype=np.int32
+    )
     graph = coo_array((np.ones(links.shape[1], bool), tuple(links)), shape=(count, count))
     spell = connected_components(graph, directed=False)[1]
-    members = np.argsort(spell, kind="stable")
+    members = np.argsort(spell, kind="stable").astype(np.int32)
     edges = np.r_[0, np.cumsum(np.bincount(spell))]
     return Spells(members, edges, np.maximum.reduceat(owner[members], edges[:-1]))
 
 
-def _goes_on(stream: Stream, tracked: Integers, owner: Integers, evidence: Reals) -> Flags:
+def _goes_on(stream: Stream, tracked: Indexes, owner: Indexes, evidence: Reals) -> Flags:
     """For each of the tracks' detections but the last: whether the next is of the same spell."""
     blocks = stream.found.block[tracked]
     steps = stream.found.steps[blocks]
@@ -82,12 +85,12 @@ def _goes_on(stream: Stream, tracked: Integers, owner: Integers, evidence: Reals
     return goes_on
 
 
-def _loose_links(stream: Stream, owner: Integers) -> Integers:
+def _loose_links(stream: Stream, owner: Indexes) -> Indexes:
     """(2, links): each detection on no track, with its like in the block before or after."""
     found, loose = stream.found, np.flatnonzero(owner < 0)
     firsts = found.block.searchsorted(np.arange(len(stream.rows) + 1))
 
-    def those_of(blocks: Integers) -> Integers:
+    def those_of(blocks: Indexes) -> Indexes:
         """(block, source), padded with repeats."""
         ranks = np.arange(int(stream.source.max()) + 1)
         return np.minimum(firsts[blocks, None] + ranks, firsts[blocks + 1, None] - 1)

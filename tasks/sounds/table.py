@@ -101,7 +101,6 @@ class EventTable:
         members = bulletin.spells.members[
             np.repeat(events.first - edges, counts) + np.arange(counts.sum())
         ]
-        found = {name: values[members] for name, values in bulletin.found.items()}
         block = bulletin.blocks[events.first]
         rows, lead = stream.rows[block], np.nan_to_num(events.start - bulletin.opens[block])
         start_s = np.maximum(ledger.start_s[rows] + lead, 0).round(9)
@@ -118,7 +117,7 @@ class EventTable:
             "start_s": start_s,
             "end_s": (ledger.start_s[rows] + events.end - bulletin.opens[block]).round(9),
             **self._files(ledger.run_of[rows], start_s),
-            **_directions(found, edges, counts),
+            **_directions(lambda name: bulletin.found[name][members], edges, counts),
             "snr": np.fmax.reduceat(stream.snr[members], edges),
             "status": ledger.status_names[np.argmax(votes, axis=0)],
             "track": tracks[bulletin.spells.track[events.spell]],
@@ -141,7 +140,7 @@ class EventTable:
         return {"file": names, "file_start_s": offsets}
 
 
-def _directions(found: Columns, edges: Integers, counts: Integers) -> Columns:
+def _directions(found: Callable[[str], Reals], edges: Integers, counts: Integers) -> Columns:
     """Means weighted by precision. A source's motion counts in its deviation."""
 
     def mean(values: Reals, weights: Reals) -> Reals:
@@ -149,24 +148,24 @@ def _directions(found: Columns, edges: Integers, counts: Integers) -> Columns:
 
     columns, scatters = {}, {}
     for name in ("azimuth", "bearing", "bearing_mirror", "elevation", "speed"):
-        is_turn, values = name not in ("elevation", "speed"), found[name]
+        is_turn, values = name not in ("elevation", "speed"), found(name)
         if np.isnan(values).all():
             columns[name] = scatters[name] = np.full(len(edges), np.nan)
             continue
-        stated = found["azimuth_std" if is_turn else f"{name}_std"]
-        weights = 1 / np.nan_to_num(stated, nan=np.inf).clip(1e-6, 1e6) ** 2
+        stated = found("azimuth_std" if is_turn else f"{name}_std")
+        weights = 1 / np.nan_to_num(stated, nan=np.inf).clip(1e-6, 1e6).astype(float) ** 2
         if is_turn:
-            turn = mean(np.exp(1j * np.radians(values)), weights)
-            columns[name] = np.degrees(np.angle(turn)).round(6) % 360
+            parts = (mean(part(np.radians(values)), weights) for part in (np.sin, np.cos))
+            columns[name] = np.degrees(np.arctan2(*parts)).round(4) % 360
         else:
             columns[name] = mean(values, weights)
-        away = values - np.repeat(columns[name], counts)
+        away = values - np.repeat(columns[name].astype(values.dtype), counts)
         scatter = mean((turned(away) if is_turn else away) ** 2, weights)
         # The blocks of one sound share their errors, so the best of them sets the least.
         scatters[name] = np.sqrt(np.fmax(scatter, np.fmin.reduceat(stated, edges) ** 2))
         if name == "azimuth":
             for edge in ("low_frequency", "high_frequency"):
-                columns[edge] = mean(found[edge], weights).round(6)
+                columns[edge] = mean(found(edge), weights).round(6)
     # On an array that turns, it is the bearing that stays.
     has_bearing = np.isfinite(columns["bearing"])
     columns["azimuth_std"] = np.where(has_bearing, scatters["bearing"], scatters["azimuth"])

@@ -14,7 +14,7 @@ import pytest
 import soundfile
 from field_signals import RATE, circle
 from made_archives import RING, START, commit, commit_failure, make_results, mark_blocks
-from pipeline_kit import doaflow, flip_a_bit, stores
+from pipeline_kit import doaflow, flip_a_bit, reanalyze, stores
 from pyproj import Geod
 from sound_scenes import arriving, gated, hiss, process, table
 
@@ -381,3 +381,18 @@ def test_the_report_has_directions_by_frequency_and_events(browser, farm, tmp_pa
     doaflow("report", farm[0], "-o", tmp_path / "r.html")
     with opened(browser, (tmp_path / "r.html").as_uri()) as page:
         check_directions_and_events(page, farm[0])
+
+
+@pytest.mark.slow
+def test_the_dashboard_chooses_a_band(browser, farm, tmp_path):
+    archive = shutil.copytree(farm[0], tmp_path / "archive")
+    reanalyze(archive, "--method", "auto", "--set", "bands=[[700, 2100], [2600, 3600]]")
+    with dashboard_page(browser, archive) as page:
+        says(page, "auto · 12 blocks")
+        page.get_by_label("Band").select_option("700-2100")
+        says(page, "auto · 6 blocks")
+        says(page, "700-2100 Hz")
+        names = [row["event"] for row in table("events", archive, "--band", "700-2100")]
+        page.wait_for_function(
+            "(ids) => named('events').data.name.join() == ids", arg=",".join(names)
+        )

@@ -58,6 +58,24 @@ def test_bands_are_kept_apart_and_can_be_filtered(banded):
     assert "it has: 2200-3400, 400-1000" in doaflow("track", archive, "--band", "1-2", expect=2).err
 
 
+def test_fixes_cross_each_band_with_itself(tmp_path):
+    """Two arrays alone cannot tell two sources from their ghosts, unless their bands do."""
+    rng, places = np.random.default_rng(1), {"2200-3400": (4, 12), "400-1000": (7, 6)}
+    sounds = [0.05 * hiss(rng, 2, band) for band in BANDS[:2]]
+    for x in (0, 10):
+        azimuths = [np.degrees(np.arctan2(north, east - x)) for east, north in places.values()]
+        samples = sum(arriving(s, RING, a) for s, a in zip(sounds, azimuths, strict=True))
+        (folder := tmp_path / str(x)).mkdir()
+        soundfile.write(
+            folder / "a.wav", samples + 0.005 * rng.standard_normal((2 * RATE, 6)), RATE
+        )
+        at = {"location.x": x, "location.y": 0}
+        process(folder, RING, recordings=TIMED, array=at, bands=BANDS[:2], block_seconds=0.5)
+    fixes = table("locate", *tmp_path.glob("*/archive"))
+    found = {(row["band"], (round(row["x"]), round(row["y"])), row["status"]) for row in fixes}
+    assert found == {(*each, "ok") for each in places.items()}
+
+
 def test_a_beam_suppresses_the_sources_of_other_bands(banded, tmp_path):
     (track,) = table("track", banded[0], "--summary", "--band", "2200-3400")
     doaflow("listen", banded[0], "--track", track["track"], "-o", tmp_path / "a.wav")
