@@ -1,20 +1,19 @@
 """Archived results as one lazy `xarray.Dataset`."""
 
 import os
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from functools import partial
 from typing import Any
 
 import numpy as np
 import xarray as xr
-from xarray.core import indexing
 
 from doaflow.storage.archive.catalogue import Catalogue
 from doaflow.storage.archive.joined_results import RAGGED, Blocks, Variable
+from doaflow.storage.archive.lazy import lazy
 from doaflow.storage.archive.selection import Moment, Names, Selection, label_text
 from doaflow.storage.archive.sites import PLACES, Sites
 
-_CHUNK_BLOCKS = 50_000
 # Readers know these by their names, so no label takes one even from results that lack it.
 _SOMETIMES_ABSENT = (
     *("elevation", "elevation_std", "speed", "speed_std", "bearing_mirror", "explained"),
@@ -76,7 +75,7 @@ def as_dataset(blocks: Blocks) -> xr.Dataset:
     if not blocks.parts:
         return xr.Dataset(coords={"recording": ("block", np.empty(0, object))})
     variables = {
-        name: _lazy(variable, partial(blocks.read, name))
+        name: lazy(variable, partial(blocks.read, name))
         for name, variable in blocks.variables.items()
         if name != "block"
     }
@@ -105,14 +104,14 @@ def as_dataset(blocks: Blocks) -> xr.Dataset:
     per_part["array_key"] = np.array([site["array_key"] for site in sites], object)
     per_part |= {name: np.array(column, object) for name, column in texts.items()}
     per_block = partial(Variable, ("block",), (len(blocks),), attrs={})
-    coords["block_number"] = _lazy(per_block(np.dtype("int64")), partial(_numbers, blocks))
+    coords["block_number"] = lazy(per_block(np.dtype("int64")), partial(_numbers, blocks))
     for name, column in per_part.items():
         variables.pop(name, None)
-        coords[name] = _lazy(per_block(column.dtype), partial(_repeat, blocks, column))
+        coords[name] = lazy(per_block(column.dtype), partial(_repeat, blocks, column))
     for name in set(PLACES).intersection(blocks.variables):
         variables.pop(name, None)
         standing = per_part.get(name, np.full(len(results), np.nan))
-        coords[name] = _lazy(blocks.variables[name], partial(_places, blocks, name, standing))
+        coords[name] = lazy(blocks.variables[name], partial(_places, blocks, name, standing))
     return xr.Dataset(variables, coords, blocks.attrs)
 
 
@@ -129,40 +128,3 @@ def _places(blocks: Blocks, name: str, standing: np.ndarray, start: int, stop: i
 def _numbers(blocks: Blocks, start: int, stop: int) -> np.ndarray:
     shifts = np.array([segment.first for _, segment in blocks.parts]) - blocks.edges[:-1]
     return np.arange(start, stop) + _repeat(blocks, shifts, start, stop)
-
-
-def _lazy(variable: Variable, read: Callable[[int, int], np.ndarray]) -> xr.Variable:
-    data = indexing.LazilyIndexedArray(_BlockArray(variable, read))
-    return xr.Variable(variable.dims, data, variable.attrs)
-
-
-class _BlockArray(xr.backends.BackendArray):
-    def __init__(self, variable: Variable, read: Callable[[int, int], np.ndarray]) -> None:
-        self.shape = variable.shape
-        self.dtype = variable.dtype
-        self._read = read
-
-    def __getitem__(self, key: indexing.ExplicitIndexer) -> np.ndarray:
-        support = indexing.IndexingSupport.OUTER_1VECTOR
-        return indexing.explicit_indexing_adapter(key, self.shape, support, self._take)
-
-    def _take(self, key: tuple[Any, ...]) -> np.ndarray:
-        along_block = key[0]
-        if isinstance(along_block, slice):
-            along_block = np.arange(*along_block.indices(self.shape[0]))
-        wanted = np.atleast_1d(along_block)
-        # In stretches, so that a few blocks far apart do not load everything between them.
-        stretches = np.split(wanted, np.flatnonzero(np.diff(wanted // _CHUNK_BLOCKS)) + 1)
-        pieces = [
-            self._read(rows[0], rows[-1] + 1)[rows - rows[0]] if rows.size else self._read(0, 0)
-            for rows in stretches
-        ]
-        taken = np.concatenate([_index_rest(piece, key[1:]) for piece in pieces])
-        return taken if np.ndim(along_block) else taken[0, ...]
-
-
-def _index_rest(rows: np.ndarray, key: tuple[Any, ...]) -> np.ndarray:
-    """Index the axes after the first one at a time, as xarray's outer indexing means it."""
-    for axis in reversed(range(len(key))):
-        rows = rows[(slice(None),) * (axis + 1) + (key[axis],)]
-    return rows

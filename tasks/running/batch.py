@@ -1,6 +1,6 @@
 """Some recordings that go through the stages together: what one stage's task hands to the next."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
 from typing import Literal, Protocol
 
 Stage = Literal["reduce", "estimate", "archive"]
@@ -11,13 +11,15 @@ class Carrier(Protocol):
         """Do a stage from what the one before it left, and describe the failures that are new."""
 
 
-@dataclass(frozen=True)
 class Batch:
-    """Each method submits its stage's work, waits for it, and may be called again to redo it."""
+    """Each method submits its stage's work, waits for it, and may be called again to redo it.
 
-    title: str
-    carrier: Carrier
-    failures: tuple[str, ...] = ()  # in the last stage. The other recordings go on
+    It is no dataclass: Prefect would draw an edge between any two that share a field's value.
+    """
+
+    def __init__(self, title: str, carrier: Carrier, failures: Sequence[str] = ()) -> None:
+        self.title, self._carrier = title, carrier
+        self.failures = failures  # in the last stage. The other recordings go on
 
     def reduced(self) -> "Batch":
         return self._after("reduce")
@@ -29,4 +31,4 @@ class Batch:
         return self._after("archive")
 
     def _after(self, stage: Stage) -> "Batch":
-        return replace(self, failures=tuple(self.carrier.advance(stage)))
+        return Batch(self.title, self._carrier, self._carrier.advance(stage))

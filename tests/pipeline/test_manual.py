@@ -48,6 +48,9 @@ def test_the_tutorial_and_reading_its_archive(tmp_path, processes, monkeypatch):
     monkeypatch.chdir(tmp_path)
     follow(DOCS / "tutorial.md", processes)
     follow(DOCS / "archive.md", processes)
+    for name in ("DOAFLOW_HOME", "PREFECT_HOME"):
+        monkeypatch.setenv(name, processes.environment[name])
+    follow(DOCS / "pipeline.md", processes)
     assert len((tmp_path / "bearings.csv").read_text().splitlines()) == 1 + 30
     assert "roadside" in (tmp_path / "report.html").read_text()
 

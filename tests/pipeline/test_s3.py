@@ -13,7 +13,7 @@ import pytest
 from moto.server import ThreadedMotoServer
 from pipeline_kit import directions, doaflow, exported, reanalyze, run, write_recording, write_trial
 
-from doaflow.storage import open_results
+from doaflow.storage import open_covariances, open_results, open_samples
 from doaflow.storage.archive.objects import open_objects
 from doaflow.storage.files import s3 as requests
 from doaflow.storage.files.listing import expand
@@ -63,6 +63,9 @@ def test_the_whole_life_of_an_archive_in_a_bucket(s3, tmp_path):
     found = {"s3://trials/raw/a.npy": [60] * 6, "s3://trials/raw/b.npy": [140] * 2}
     assert directions(archive) == found
     assert open_results(archive, method="gls")["azimuth"].values == pytest.approx(60, abs=1)
+    samples = open_samples(archive, "*/b.npy")["samples"].chunk(sample=50)
+    powers = open_covariances(archive, "*/b.npy")["covariance"].chunk(block=2)[:, 0, 0, 0]
+    assert float((abs(samples[:, 0]) ** 2).mean()) == pytest.approx(float(powers.real.mean()))
 
     s3.put_object(Bucket="trials", Key="archive/results/ab.0-0123.zarr/zarr.json", Body=b"{}")
     assert "Removed 0" in doaflow("clean", archive).out
