@@ -30,7 +30,7 @@ ours = xr.apply_ufunc(
     kwargs={"steering": np.exp(2j * np.pi * stored["frequency"].values[:, None, None] * leads)},
     input_core_dims=[["frequency", "sensor", "other_sensor"]],
     dask="parallelized",
-    output_dtypes=[float],
+    dask_gufunc_kwargs={"meta": np.empty(0)},
 ).compute()
 
 auto = open_results(archive, recording=recording, method="auto")["azimuth"].isel(source=0)
