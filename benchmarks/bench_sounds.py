@@ -90,7 +90,7 @@ def beside_the_peer(folder: Path) -> Iterator[list[str]]:
 
 
 def pace(folder: Path) -> Iterator[list[str]]:
-    for seconds in (60, 300):
+    for seconds in (60, 600):
         trial = pipeline_harness.write_trial(folder / f"pace{seconds}", seconds)
         archive, out = trial.parent / "archive", trial.parent / "out.wav"
         pipeline_harness.doaflow("run", trial, "--out", archive, "--no-prefect", "--settle", "0")

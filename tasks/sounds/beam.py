@@ -26,10 +26,10 @@ from doaflow.tasks.sounds.course import Course
 from doaflow.tasks.sounds.takes import Take
 
 # A turn of phase stands for a delay only in a frame that is much longer than the delay.
-_CROSSINGS_PER_FRAME = 16
+_CROSSINGS_PER_FRAME = 8
 # Weights are renewed every half block, but from enough frames, and within a bounded memory.
 _FEWEST_FRAMES, _MOST_VALUES = 8, 2**21
-_CACHED_VALUES = 2**17  # so many are transformed at once
+_CACHED_VALUES = 2**18  # so many are transformed at once
 _SMOOTHED_BINS = 3
 # A source whose steering vectors have this squared coherence with the beam's, over the analysed
 # band, is the beam's own source found twice. A null on it would be a null on that.
