@@ -9,6 +9,7 @@ from functools import cached_property
 
 import numpy as np
 
+from ..numerics.angles import turned
 from ..numerics.array_types import Reals
 from .clutter import clutter_of
 from .detections import Indexes, Singles
@@ -114,12 +115,19 @@ def _smoothed(stream: Stream, members: Indexes, values: Reals) -> tuple[Reals, S
     switching = likeliest_switching(times, values, variances, found.is_spherical)
     path = smooth(steps, by_block[0], by_block[1], switching, found.is_spherical)
     follow_sway(steps, by_block[0], by_block[2], path, found.is_spherical)
+    # What the path has followed was motion, and no error of the bearings.
+    angle, deviation, _ = path[at - at[0], 0].T
+    left = np.mean(turned(values[:, 0] - angle) ** 2 + deviation**2 - stated[:, 0])
+    scatter = scatters[0]._replace(excess=float(np.clip(left, 0, excess[0])))
     for axis in np.flatnonzero(white < 1):
         bias = (1 - white[axis]) * np.interp(steps, times, stated[:, axis])
+        # Error bars may also just be too long. Nothing shows a bias in a track that never changes.
+        swing = np.ptp(turned(path[:, axis, 0] - path[0, axis, 0]))
+        bias = np.minimum(bias, np.median(variances[:, axis]) + swing**2)
         path[:, axis, 1] = np.sqrt(path[:, axis, 1] ** 2 + bias)
     if found.is_spherical:
         wrap(path, by_block[0])
-    return path, scatters[0]
+    return path, scatter
 
 
 def follow(

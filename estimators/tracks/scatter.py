@@ -18,7 +18,7 @@ from .detections import offset
 
 _MEDIAN_SQUARE = NormalDist().inv_cdf(0.75) ** 2
 _ORDER = 4  # differences of this order cancel any cubic motion
-_OUTLIER = 3.0  # deviations
+OUTLIER = 3.0  # deviations
 
 
 class Scatter(NamedTuple):
@@ -42,7 +42,7 @@ def scatter_of(
     steps, values, variances = map(np.ascontiguousarray, (steps, values, variances))
     for squares, expected in _differences(steps, values, variances, order, is_spherical):
         excess = max(float(np.median(squares / _MEDIAN_SQUARE - expected)), 0.0)
-        white = float(np.minimum(squares / expected, _OUTLIER**2).mean()) * math.exp(doubt)
+        white = float(np.minimum(squares / expected, OUTLIER**2).mean()) * math.exp(doubt)
         found.append(Scatter(excess, 1.0 if excess else min(max(white, 1e-4), 1.0)))
     return found
 

@@ -16,6 +16,7 @@ from ..numerics.array_types import Reals
 from ..numerics.compiled import kernel
 from .detections import offset
 from .motion import turn
+from .scatter import OUTLIER
 
 # A model's entries: three variances, and the cycle's ω and ρ for one block.
 _TREND, _NOISE, _CYCLE, _FREQUENCY, _DAMPING = range(5)
@@ -23,7 +24,6 @@ _CYCLES = np.array([(w, rho) for w in np.linspace(0, 2 * np.pi / 3, 11) for rho 
 _WINDOW = 128  # blocks over which a source is taken to move in one way
 _COST = 2.0  # the log odds against needing both a cycle and further noise
 _FEWEST = 7  # detections: one for each parameter, and two for the start
-_OUTLIER = 3.0  # deviations
 _DIFFUSE = 1e4  # the variance of a start of which nothing is known
 
 
@@ -42,7 +42,7 @@ def follow_sway(
             for row in range(start, stop):
                 if not math.isnan(values[row, axis]):
                     square = turn(values[row, axis] - path[row, axis, 0]) ** 2
-                    clipped += min(square / variances[row, axis], _OUTLIER**2)
+                    clipped += min(square / variances[row, axis], OUTLIER**2)
                     first, last, count, power = (
                         first if count else row,
                         row,

@@ -78,6 +78,13 @@ def test_sources_that_pass_in_line_leave_no_ghost_where_an_array_is_silent():
     assert misses(fixes, boats).max() < 60
 
 
+def test_a_sway_is_not_taken_for_an_error_of_the_bearings():
+    swaying = np.array([450, 3000]) + np.c_[500 * np.sin(1.4 * T), 0 * T]
+    fixes = locate(*(heard_from(site, swaying[:, None], 1, speed=3e8) for site in SITES[:2]))
+    assert fixes.sizes["row"] > 115
+    assert np.median(fixes["major"]) < 330  # 1° on two bearings that meet at 17° gives 255 m
+
+
 def test_sound_arrays_have_small_misses_and_no_suspect():
     fixes, notes = noted(network(BOATS))
     assert not notes

@@ -67,9 +67,16 @@ def test_the_structural_smoother_is_the_gaussian_process_posterior():
     assert path[:, 1] == pytest.approx(np.diag(prior - gain @ prior[seen]), abs=1e-4)
 
 
-@pytest.mark.parametrize("count", [30, 300])
-def test_error_bars_cover_a_bias_that_changes_slowly(count):
-    truth = 50 + np.arange(count) / 3
+def test_error_bars_that_are_too_long_are_not_kept_for_a_still_source():
+    truth = 50 + 0 * T
+    _, covered, deviation = judged(truth, (detect(truth, 3, error=0.5, seed=s) for s in range(6)))
+    assert covered > 0.9
+    assert deviation < 1
+
+
+@pytest.mark.parametrize(("count", "rate"), [(30, 0.3), (300, 0.3), (100, 0)])
+def test_error_bars_cover_a_bias_that_changes_slowly(count, rate):
+    truth = 50 + rate * np.arange(count)
 
     def scene(seed):
         white, slow = np.random.default_rng(seed).normal(size=(2, count + 500))
