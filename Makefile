@@ -6,7 +6,8 @@ INSTALL := "$(BIN)/python" -m pip install --quiet --constraint constraints.txt -
 
 .PHONY: demo test quick lint bench clean
 
-demo: $(VENV)/.has-core $(VENV)/.has-kernels
+# The demo compiles the solvers that it uses, and no others.
+demo: $(VENV)/.has-core
 	"$(BIN)/doaflow" demo
 
 test: $(VENV)/.has-dev
@@ -40,10 +41,6 @@ $(VENV)/pyvenv.cfg:
 $(VENV)/.has-core: pyproject.toml constraints.txt | $(VENV)/pyvenv.cfg
 	@echo "Installing doaflow into $(VENV); this takes a few minutes, once."
 	$(INSTALL) .
-	touch $@
-
-$(VENV)/.has-kernels: $(VENV)/.has-core
-	"$(BIN)/doaflow" compile
 	touch $@
 
 $(VENV)/.has-dev $(VENV)/.has-bench: $(VENV)/.has-%: pyproject.toml constraints.txt | $(VENV)/pyvenv.cfg
