@@ -165,6 +165,7 @@ class Sighting:
     version: str
     origin: str
     files: Files
+    trial: str = ""
     committed: str = field(default_factory=now)
 
 

@@ -131,14 +131,16 @@ def _orphans(
     archive: Archive, histories: dict[str, History], segments: Iterable[Segment]
 ) -> Iterator[str]:
     """The stores that a lost record may have named."""
-    scarred = {key: history for key, history in histories.items() if history.n_lost}
+    scarred = {key for key, history in histories.items() if history.n_lost}
+    named = {path for history in histories.values() if scarred for path in history.named}
     present = {f"{s}/{name}" for s in STAGES if scarred for name in archive.objects.children(s)}
     for each in segments:
-        owner = scarred.get(each.summary.owner)
-        if owner and each.path in present and each.path not in owner.named:
+        # The first release's stores do not say whose they are.
+        is_suspect = each.summary.owner in scarred or not each.summary.owner
+        if is_suspect and each.path in present and each.path not in named:
             yield (
-                f"{archive.location}/{each.path} is intact, but a lost record of "
-                f"{owner.name or 'its recording'} may have named it; it stays until you delete it"
+                f"{archive.location}/{each.path} is intact, but a lost record may have named it; "
+                "it stays until a run names it again, or you delete it"
             )
 
 

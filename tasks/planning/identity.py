@@ -289,7 +289,9 @@ class Recogniser:
         # With stores freed it could hide others' results and show none, so it is made again first.
         current = history.head.current.values()
         if current and history.freed.isdisjoint(s.path for each in current for s in each.results):
-            entry = Sighting(found.source.name, found.version, found.origin, found.files)
+            old = history.head.latest
+            trial = old.trial if self.site.was_here(old) else self.site.key  # it has moved
+            entry = Sighting(found.source.name, found.version, found.origin, found.files, trial)
             found.history = self._commit(history, entry)
 
     def _commit(self, history: History, entry: Entry) -> History:

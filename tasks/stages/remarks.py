@@ -4,6 +4,8 @@ import os
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 
+import numpy as np
+
 from doaflow.storage.archive.records import Result
 from doaflow.storage.archive.supersession import Archived
 from doaflow.storage.archive.versions import silent_files, tuning_of
@@ -31,15 +33,17 @@ def remarks(
         for sign in _signs(each):
             lookalikes[sign].append(each)
     present = set(map(_key, ours))
-    gone = [each for each in after if _key(each) not in present and site.was_here(each.latest)]
+    absent = [each for each in after if _key(each) not in present and site.was_here(each.latest)]
+    gone = _Gone(absent, was, is_timed=site.trial.recordings.start_time is None)
+    heads = {each.history.key: each for each in before if not each.version.has_left}
     for each in touched:
-        found = (by_path.get((each.latest.origin, name)) for name in _names(each))
-        earlier = {_key(old): old for old in found if old}
+        found = [by_path.get((each.latest.origin, name)) for name in _names(each)]
+        earlier = {_key(old): old for old in (*found, heads.get(each.history.key)) if old}
         texts = [text for old in earlier.values() for text in _replaced(old, each)]
         if _key(each) not in was or was[_key(each)].latest.array != each.latest.array:
             groups = (lookalikes[sign][:_MOST_COMPARED] for sign in _signs(each))
             others = [o for group in groups for o in _without_one(group, each)]
-            others += [other for other in gone if _may_have_become(other, each, was, site)]
+            others += gone.like(each)
             if other := next((o for o in others if _is_same_array(o, each)), None):
                 texts.append(
                     f"some of its results may be doubles of those of {other.name}; nothing proves "
@@ -57,10 +61,11 @@ def _without_one(group: list[Archived], own: Archived) -> list[Archived]:
 def _stale(archived: Archived) -> Iterator[str]:
     survey = archived.latest.survey
     for method, result in sorted(archived.version.current.items()):
-        if survey and result.survey and result.survey.bearing_on_rows != survey.bearing_on_rows:
+        if survey and survey.bearing_on_rows != (result.survey and result.survey.bearing_on_rows):
+            verb = "are" if result.survey else "may be"  # the first release kept no survey
             yield (
-                f"the results of {method} are stale: they have the times, headings or positions of "
-                f"an earlier run; run again with --method {method}"
+                f"the results of {method} {verb} stale: they have the times, headings or positions "
+                f"of an earlier run; run again with --method {method}"
             )
 
 
@@ -86,20 +91,38 @@ def _replaced(old: Archived, new: Archived) -> Iterator[str]:
         )
 
 
-def _may_have_become(
-    old: Archived, new: Archived, was: dict[object, Archived], site: TrialSite
-) -> bool:
-    """Whether a recording whose files are gone may have seconds in common with a new one."""
-    periods = old.shown(old.latest).period, new.latest.period
-    is_timed = site.trial.recordings.start_time is None
-    if old.kept is not None and (_key(old) not in was or was[_key(old)].kept != old.kept):
-        # It has just lost files. They may be here under other names, or reach into these.
-        known = {file["name"] for file in old.latest.files}
-        is_heir = old.history.key == new.history.key
-        return is_heir or (old.has_seam and not known.isdisjoint(_names(new)))
-    if periods[0] and periods[1] and is_timed:
-        return periods[0][0] <= periods[1][1] and periods[1][0] <= periods[0][1]
-    return os.path.basename(old.name) == os.path.basename(new.name)
+class _Gone:
+    """The recordings whose files are no longer there. Some may be back in another guise."""
+
+    def __init__(
+        self, gone: list[Archived], was: dict[object, Archived], *, is_timed: bool
+    ) -> None:
+        self._is_timed = is_timed
+        self._just_cut: dict[str, list[Archived]] = defaultdict(list)  # by journal, and by file
+        self._untimed: dict[str, list[Archived]] = defaultdict(list)  # by base name
+        self._timed: list[Archived] = []
+        periods = []
+        for each in gone:
+            before = was.get(_key(each))
+            if each.kept is not None and (before is None or before.kept != each.kept):
+                names = [file["name"] for file in each.latest.files] if each.has_seam else []
+                for name in (each.history.key, *names):
+                    self._just_cut[name].append(each)
+            elif is_timed and (period := each.shown(each.latest).period):
+                self._timed.append(each)
+                periods.append(period)
+            else:
+                self._untimed[os.path.basename(each.name)].append(each)
+        self._starts, self._ends = np.array(periods, np.int64).reshape(-1, 2).T
+
+    def like(self, new: Archived) -> list[Archived]:
+        """Those that may have seconds in common with a new recording."""
+        # The lost files may be in its next version under other names, or reach into these.
+        found = [old for name in (new.history.key, *_names(new)) for old in self._just_cut[name]]
+        if self._is_timed and (period := new.latest.period):
+            overlapping = np.flatnonzero((self._starts <= period[1]) & (period[0] <= self._ends))
+            found += [self._timed[number] for number in overlapping[:_MOST_COMPARED]]
+        return found + self._untimed[os.path.basename(new.name)][:_MOST_COMPARED]
 
 
 def _signs(archived: Archived) -> Iterator[object]:

@@ -19,7 +19,7 @@ from pipeline_kit import (
 )
 
 from doaflow.flows.artifact import summary_markdown
-from doaflow.tasks.summary import Summary
+from doaflow.tasks.summary import Outcome, Summary
 
 
 def test_a_run_is_recorded_by_the_embedded_server(trial, archive, processes):
@@ -105,6 +105,10 @@ def test_file_names_stay_text_in_the_artifact():
     tokens = MarkdownIt().parse(summary_markdown(Summary("archive", waiting=names)))
     assert [token.type for token in tokens] == ["heading_open", "inline", "heading_close", "fence"]
     assert all(name in tokens[-1].content for name in names)
+    rows = tuple(Outcome(name) for name in [*names, "a\\|<b>`"])
+    tokens = MarkdownIt().enable("table").parse(summary_markdown(Summary("archive", rows)))
+    kinds = [child.type for token in tokens for child in token.children or ()]
+    assert (set(kinds), kinds.count("code_inline")) == ({"text", "code_inline"}, 4)
 
 
 IDLING = """

@@ -116,3 +116,12 @@ def test_another_trials_copy_under_another_name_takes_nothing(tmp_path, archive)
         said = run(write_sound_trial(path.parent), archive).err
     assert "may be doubles of those of a.wav" in said
     assert [row["recording"] for row in exported(archive)] == ["a.wav", "b.wav"]
+
+
+def test_a_moved_trial_is_still_itself_and_a_changed_copy_of_it_is_not(folder, archive, tmp_path):
+    add_files(folder, [3])
+    run(write_sound_trial(folder), archive)
+    run(folder.rename(moved := tmp_path / "moved") / "trial.toml", archive)
+    assert "warning" not in run(write_sound_trial(moved, block_seconds=1), archive).err
+    shutil.copytree(moved, folder)
+    assert "replace those of another trial file" in run(write_sound_trial(folder), archive).err
