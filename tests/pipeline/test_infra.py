@@ -61,7 +61,8 @@ def test_the_local_stack_runs_deployments(state, trial, archive, processes):
     os.utime(trial.parent / "a.npy", (0, 1e9))
     os.utime(trial.parent / "b.npy", (0, 1e9))
     ask(api, f"deployments/{deployment['id']}/create_flow_run")
-    wait_for(lambda: ask(api, "artifacts/filter"), "the deployment's run", stack)
+    summaries = {"key": {"any_": ["doaflow-summary"]}}
+    wait_for(lambda: ask(api, "artifacts/filter", artifacts=summaries), "the summary", stack)
     assert directions(archive) == {"a.npy": [60] * 3, "b.npy": [110] * 3}
     assert (state / "database/PG_VERSION").exists() == bool(has_postgres)
     services = psutil.Process(stack.pid).children(recursive=True)
