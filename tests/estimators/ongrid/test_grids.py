@@ -13,9 +13,11 @@ from doaflow.estimators import (
 )
 
 ON_GRID = family("on-grid")
+# Band exclusion forbids neighbouring atoms, so BLOOMP cannot share a source between two points.
+SHARING = [method for method in ON_GRID if method != "bloomp"]
 
 
-@pytest.mark.parametrize("method", ON_GRID)
+@pytest.mark.parametrize("method", SHARING)
 def test_a_source_between_two_points_is_one_source(method):
     # Points lie every 2°. Each half of the first source is stronger than the second source.
     truth = [81.0, 130.0]
@@ -36,7 +38,7 @@ def test_two_sources_in_adjacent_cells_stay_two(method):
     assert errors(run(snapshots(truth, 40), method, 2, grid_size=46), truth).max() < 0.3
 
 
-@pytest.mark.parametrize("method", ON_GRID)
+@pytest.mark.parametrize("method", SHARING)
 def test_refinement_removes_the_error_of_a_coarse_grid(method):
     truth = [62.2, 107.3]
     data = snapshots(truth, 50, blocks=1)
@@ -44,6 +46,14 @@ def test_refinement_removes_the_error_of_a_coarse_grid(method):
         errors(run(data, method, 2, grid_size=37, refinements=n), truth).max() for n in (0, 3)
     )
     assert fine < min(coarse / 2, 0.02)
+
+
+@pytest.mark.parametrize("refinements", range(5))
+def test_bloomp_gives_the_nearest_point_of_its_finest_grid(refinements):
+    truth = [62.2, 107.3]
+    result = run(snapshots(truth, 50, blocks=1), "bloomp", 2, grid_size=37, refinements=refinements)
+    # The patches are even in the cosine, whose longest step is the one at broadside.
+    assert errors(result, truth).max() < 5 / 3**refinements / 2 / np.sin(np.radians(truth[0]))
 
 
 def test_refinement_works_in_two_dimensions():
