@@ -13,6 +13,7 @@ from .fitting.pickup import isolate_means, without_offset
 from .methods import METHODS
 from .model.context import Context
 from .model.declaration import Refinement
+from .model.impulses import between_impulses
 from .model.manifold import Manifold, manifold_of
 from .model.onsets import TICKS_PER_FRAME, Onsets, find_onsets, has_transients, relative_power
 from .model.problem import Backend, Order, Problem
@@ -20,7 +21,14 @@ from .model.reduction import factor_covariance, reduce_snapshots, square_factor
 from .model.sensor_array import SensorArray
 from .model.waves import Waves
 from .numerics.array_types import Flags, Reals
-from .request import AliasingWarning, aliasing_note, calibration_notes, check_request, misfit
+from .request import (
+    AliasingWarning,
+    aliasing_note,
+    calibration_notes,
+    check_request,
+    heights_notes,
+    misfit,
+)
 from .results.dataset import assemble
 from .settings import Settings
 
@@ -185,6 +193,7 @@ def _estimate(
         result.attrs["warning"] = note
         warnings.warn(note, AliasingWarning, stacklevel=3)
     notes = list(calibration_notes(manifold, result["azimuth"].values))
+    notes += heights_notes(manifold, METHODS[settings.method])
     if (mirrored := _are_mirrored(factor, array, waves, result)).any():
         result["status"].values[mirrored & (result["status"].values == "ok")] = "ambiguous"
         warnings.warn(_REAL, stacklevel=3)
@@ -238,9 +247,10 @@ def _onsets_of(spectra: np.ndarray, array: SensorArray, waves: Waves) -> Onsets 
     """Of one block's snapshots, taken for frames in order of time that overlap by half at most."""
     spectra = np.ascontiguousarray(spectra, complex)
     peak = np.abs(spectra).max()
-    if not 0 < peak < np.inf or not has_transients(relative_power(spectra := spectra / peak)):
+    if not 0 < peak < np.inf or not has_transients(power := relative_power(spectra / peak)):
         return None
-    return find_onsets(corrected(spectra, array, waves), TICKS_PER_FRAME // 2)
+    onsets = find_onsets(corrected(spectra / peak, array, waves), TICKS_PER_FRAME // 2)
+    return onsets._replace(quiet=between_impulses(corrected(spectra, array, waves), power))
 
 
 def corrected(factor: np.ndarray, array: SensorArray, waves: Waves) -> np.ndarray:

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator
 
+from .auto.freedom import is_wide_band
 from .methods import METHODS
 from .model.capacity import most_correlated_sources, most_uncorrelated_sources
 from .model.declaration import Method, Support
@@ -61,6 +62,16 @@ def aliasing_note(manifold: Manifold) -> str | None:
         f"the sensors are {lattice.spacings.max():.3g} wavelengths apart at the highest frequency; "
         "above 0.5, directions can alias, and blocks where they do get the status 'ambiguous'"
     )
+
+
+def heights_notes(manifold: Manifold, method: Method) -> Iterator[str]:
+    """Only `auto` fits a wave's vertical slowness, and only a wide band always shows it."""
+    is_used = method.family == "auto" and is_wide_band(manifold)
+    if manifold.space.shape == SLOWNESS and manifold.heights is not None and not is_used:
+        yield (
+            "the sensors' heights are not used with a range of speeds, so a wave that rises or "
+            "falls may be bent by degrees; `auto` uses them in a wide band"
+        )
 
 
 def calibration_notes(manifold: Manifold, azimuths: Reals) -> Iterator[str]:

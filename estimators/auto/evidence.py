@@ -1,208 +1,153 @@
-"""The test of one more source: could noise, or the model's own errors, have made it?
+"""The test of a wave: a generalised likelihood-ratio test (GLRT), scaled by the model's misfit.
 
-Evidence is −log of the chance that the best direction anywhere would look as good. A source must
-first stand out from sampling noise. On real arrays with many snapshots that is not enough, since
-calibration errors and echoes do not average away. So it must also pass one of two tests that allow
-for them:
+With R the model without the wave, its statistic in each bin is ρ = aᴴR⁻¹R̂R⁻¹a / aᴴR⁻¹a. Evidence is
+−log of the chance that the best direction anywhere would do as well. A bin has the lesser of two:
 
-- its gain is large against the misfit that is left once it is in the model (a quasi-likelihood
-  F test, which becomes the plain test when the model fits);
-- the residual points at it better than it would if turned at random (an exact test for any
-  eigenvalues), with credit for a gap in the covariance's eigenvalues at this count.
+- against sampling noise, by the F law of ρ;
+- against the misfit, as in a quasi-likelihood F test (Wedderburn 1974). A wave may pass this by
+  the power that is its own, which the MVDR beam measures and no error of the array can make; or
+  by all its power, held also against what the other waves leak, if it is coherent with them.
 """
 
 import math
 
 import numpy as np
 
-from ..model.directions import Space, band_looks
-from ..model.problem import NOISE_FLOOR
-from ..model.steering import steering
+from ..model.directions import Space
 from ..numerics.array_types import Complexes, Reals
 from ..numerics.compiled import kernel
-from ..numerics.dense import adjoint, energy, product
-from ..numerics.tails import gamma_surprise, rotation_surprise, share_surprise
-from .leftover import Misfit
-from .scan import Leftover, gain, shares
-from .widths import Band
-
-# Real noise floors are uneven. Before the data speak, expect gaps between the logarithms of their
-# eigenvalues as if this many gaps of this size (1.7 dB) had been seen.
-_PRIOR_GAPS, _PRIOR_GAP = 3.0, 0.4
-# A gap counts for a direction only if that holds this much of the residual's largest eigenvalue.
-_ALIGNED = 0.75
-# The surprise of a gap in the eigenvalues that suggests a count.
-_EVIDENT_GAP = 2.0
+from ..numerics.dense import energy, squared
+from ..numerics.tails import gamma_surprise, share_surprise
+from .constants import PRIOR_DIMENSIONS
+from .misfit import Misfit
+from .model import Block, Freedom, has_inverse
+from .scoring import Scored
 
 
 @kernel
-def best_shares(space: Space, leftover: Leftover, candidates: Reals) -> Reals:
-    """In each bin, the share of the leftover along the candidate that gains most overall."""
-    bins = len(space.scales)
-    found, gains = np.empty((len(candidates), bins)), np.zeros(len(candidates))
-    for index in range(bins):
-        atoms = steering(space, index, candidates).T.copy()
-        least_length = 1e-14 * energy(leftover.probes[index])
-        here = shares(
-            product(atoms, leftover.probes[index]),
-            leftover.rank,
-            least_length,
-            leftover.least_share[index],
-        )
-        for candidate in range(len(candidates)):
-            found[candidate, index] = here[candidate]
-            if here[candidate] * leftover.dimension > 1:
-                gains[candidate] += gain(here[candidate], leftover.dimension)
-    return found[np.argmax(gains)]
+def ratios_of(block: Block, freedom: Freedom, fit: Scored) -> tuple[Reals, Reals]:
+    """(K, bins): each wave's beam over what the model without it expects; and the MVDR beam's."""
+    (bins, count, sensors), model = fit.atoms.shape, fit.model
+    ratios, own = np.empty((count, bins)), np.zeros((count, bins))
+    bias = 1 - (sensors - 1) / block.n_snapshots
+    for index in range(bins if count else 0):
+        rows, columns = np.conj(fit.atoms[index]), fit.atoms[index].T
+        expected, excess = np.dot(rows, columns), np.dot(np.dot(rows, fit.error[index]), columns)
+        nulls = np.dot(fit.columns[index], block.capon[index].T)
+        for wave in range(count):
+            power, length = (
+                model.powers[index, 1 + len(freedom.fields) + wave],
+                expected[wave, wave].real,
+            )
+            alone = 1 / max(1 - power * length * math.sqrt(fit.distinct[index, wave]), 1e-12)
+            if power > 0:
+                alone = min(alone, _beside_substitutes(expected, wave, power))
+            ratios[wave, index] = (
+                alone if power > 0 else min(1 + excess[wave, wave].real / length, 1.0)
+            )
+            if has_inverse(block.n_snapshots, sensors):
+                own[wave, index] = alone * min(
+                    length / (energy(nulls[wave : wave + 1]) * bias), 1.0
+                )
+    return ratios, own
 
 
 @kernel
-def against_noise(space: Space, band: Band, dimension: int, share: Reals, misfit: Misfit) -> float:
-    """Evidence against sampling noise, deflated by any `misfit` beyond sampling error."""
-    surprise = np.empty(len(share))
-    for index in range(len(share)):
-        surprise[index] = share_surprise(share[index], dimension, band.n_snapshots)
-    best = -math.inf
-    for first, stop, penalty in _windows(len(share), band.redundancy):
-        size = stop - first
-        looks = max(size / band.redundancy, 1.0)
-        total = gamma_surprise(surprise[first:stop].mean() * looks, looks)
-        degrees = (dimension - 1) * band.n_snapshots * looks
-        expected, seen = _window_misfit(first, stop, misfit)
-        excess = seen - expected
-        if excess > 0 and expected > 0:
-            # At worst all the misfit lies in one vector, which has 2·dimension real parts.
-            parts = min(expected, 2.0 * dimension)
-            steady = _steady_looks(space, band, first, stop, misfit)
-            dispersion = 1 + excess / parts
-            known = steady * parts * (dispersion / (dispersion - 1)) ** 2 / 2
-            total = known * math.log1p(total * steady / (looks * dispersion * known))
-        best = max(best, total - _search_cost(space, total, degrees) - penalty)
-    return best
+def _beside_substitutes(expected: Complexes, wave: int, power: float) -> float:
+    """The ratio that is worth what a wave gains, less what any other could gain in its place."""
+    ratio = 1 / max(1 - power * expected[wave, wave].real, 1e-12)
+    gain, regained = _gain(ratio), 0.0
+    for other in range(len(expected)):
+        if other != wave:
+            # Without the wave, by the matrix inversion lemma.
+            overlap = expected[wave, other]
+            weight = power * ratio * overlap
+            length = expected[other, other].real + (np.conj(weight) * overlap).real
+            seen = expected[other, other].real + 2 * (np.conj(weight) * overlap).real
+            seen += squared(weight) * expected[wave, wave].real
+            regained = max(regained, _gain(seen / length))
+    left = max(gain - regained, 0.0)
+    return 1 + (ratio - 1) * (left + math.sqrt(2 * left)) / (gain + math.sqrt(2 * gain) + 1e-300)
 
 
 @kernel
-def against_rotation(
+def _gain(ratio: float) -> float:
+    return max(ratio - 1 - math.log(ratio), 0.0)
+
+
+@kernel
+def evidence_for(
+    block: Block,
     space: Space,
-    band: Band,
-    residuals: Complexes,
-    eigenvalues: Reals,
-    dimension: int,
-    share: Reals,
     misfit: Misfit,
-) -> float:
-    """Evidence that the `residuals` point at the source, whatever their eigenvalues."""
-    bins, sensors, rank = residuals.shape
-    usable = min(sensors, rank, int(band.n_snapshots))
-    surprise, credit = np.zeros(bins), np.zeros(bins)
-    for index in range(bins):
-        values = _unit_eigenvalues(residuals[index], dimension)
-        surprise[index] = rotation_surprise(share[index], values)
-        rest = (1 - values[0]) / (dimension - 1)
-        if share[index] - rest > _ALIGNED * (values[0] - rest):
-            widest = math.log(values[0] / max(values[1], NOISE_FLOOR))
-            gap = gap_surprise(eigenvalues[index, :usable], sensors - dimension + 1, widest)
-            credit[index] = max(gap - 1.5, 0.0)  # the discount keeps the joint test's level
-    best = -math.inf
-    for first, stop, penalty in _windows(bins, band.redundancy):
-        looks = _steady_looks(space, band, first, stop, misfit)
-        total = gamma_surprise(surprise[first:stop].mean() * looks, looks)
-        cost = _search_cost(space, total, (dimension - 1) * looks)
-        best = max(best, max(total - cost, 0.0) + credit[first:stop].mean() - penalty)
+    unevens: Reals,
+    ratios: Reals,
+    own: Reals,
+    count: int,
+) -> tuple[float, float]:
+    """For one of `count` waves: against sampling noise alone, and against the misfit too."""
+    (bins, sensors, _), length = block.factor.shape, block.n_snapshots
+    views, sampled = bins / misfit.redundancy, 1 / math.sqrt(max(length - sensors, 1.0))
+    plain, logs, degrees, flawed = np.empty(bins), np.empty(bins), 0.0, 0.0
+    for index, ratio in enumerate(ratios):
+        # Each direction that was fitted has taken half a complex number from the noise.
+        rest = max(misfit.dimension[index] - min(1 / ratio, 1.0), 1.0)
+        rest = max(rest - (count - 1) * space.dimension / (2 * length * bins), 0.25)
+        plain[index] = share_surprise(ratio / (ratio + rest), rest + 1, length)
+        degrees += rest * length / min(block.redundancy, bins)
+
+        rest, uneven = max(misfit.dimension[index], 0.1), unevens[index]
+        shape, level = min(misfit.shape, rest), math.hypot(uneven, sampled)
+        lone = _beyond(min(own[index], ratio), level, shape, rest + PRIOR_DIMENSIONS)
+
+        # An array's error is one vector in each view, from which the directions take as much.
+        free = max(rest - min(count, sensors - rest) * space.dimension / (2 * views), 0.1)
+        steady = uneven + misfit.leak[index]
+        sure = min(1 + 1 / (length * steady), 10.0) ** 2  # Satterthwaite's degrees of freedom
+        total = _beyond(ratio, steady * rest / free, 1 + (shape - 1) * uneven / steady, free * sure)
+
+        logs[index] = plain[index] if ratio < 1 else min(plain[index], max(lone, total))
+        flawed += logs[index] * steady**2 / (steady**2 + 1 / length)
+    shared = max(misfit.redundancy - block.redundancy, 0.0) * flawed / (logs.sum() + 1e-300)
+    alone, whole = _over_band(plain, block.redundancy), _over_band(logs, block.redundancy + shared)
+    alone -= _search_price(space, alone, degrees)
+    return alone, whole - _search_price(space, whole, degrees)
+
+
+@kernel
+def _beyond(ratio: float, level: float, shape: float, freedom: float) -> float:
+    """−log p of a ratio, in a misfit whose RMS `level` is known from so many dimensions."""
+    root = math.sqrt(max(shape, 1.0))
+    known = gamma_surprise(root * (root + (ratio - 1) / level), root * root)
+    return freedom * root * math.log1p(known / (freedom * root))
+
+
+@kernel
+def _over_band(logs: Reals, redundancy: float) -> float:
+    """−log p of the bins' own, by Fisher's method, in all of them or in the best few."""
+    bins = len(logs)
+    if bins == 1:
+        return logs[0]
+    looks = max(bins / redundancy, 1.0)
+    best = gamma_surprise(logs.mean() * looks, looks) - math.log(2.0)
+    rungs = math.ceil(math.log(bins) / math.log(4.0))
+    for rung in range(1, rungs + 1):
+        least = rung * math.log(bins) / rungs
+        excess = weight = 0.0
+        for value in logs:
+            excess += max(value - least, 0.0)
+            weight += max(value - least, 0.0) ** 2
+        if excess > 0:
+            shared = min(redundancy, excess * excess / weight)
+            mean = bins * math.exp(-least) / shared
+            root = max(math.sqrt(excess / shared) - math.sqrt(mean), 0.0)
+            best = max(best, root * root + math.log1p(2 * root) - math.log(2.0 * rungs))
     return best
 
 
 @kernel
-def is_sampling_error(chi_squared: float, freedom: float, band: Band) -> bool:
-    return chi_squared <= freedom + 4 * math.sqrt(2 * freedom * band.redundancy)
-
-
-@kernel
-def evident_rank(eigenvalues: Reals, n_snapshots: float) -> int:
-    return last_gap(eigenvalues, n_snapshots, _EVIDENT_GAP)
-
-
-@kernel
-def last_gap(eigenvalues: Reals, n_snapshots: float, least: float) -> int:
-    """The last place where the eigenvalues (bins, M) have a gap of the `least` surprise, or 0."""
-    usable = min(eigenvalues.shape[1], int(n_snapshots))
-    for count in range(usable - 1, 0, -1):
-        total = 0.0
-        for values in eigenvalues:
-            total += gap_surprise(values[:usable], count, math.inf)
-        if total > least * len(eigenvalues):
-            return count
-    return 0
-
-
-@kernel
-def gap_surprise(values: Reals, count: int, widest: float) -> float:
-    """Of the gap after the first `count` eigenvalues, among the gaps below it, on a log scale."""
-    if count >= len(values):
-        return 0.0
-    floor = NOISE_FLOOR * values[0]
-    below = max(values[count], floor)
-    gap = min(math.log(max(values[count - 1], floor) / below), widest)
-    spread = math.log(below / max(values[-1], floor)) + _PRIOR_GAPS * _PRIOR_GAP
-    return (len(values) - count - 1 + _PRIOR_GAPS) * math.log1p(gap / spread)
-
-
-@kernel
-def _unit_eigenvalues(residual: Complexes, dimension: int) -> Reals:
-    """The largest `dimension` eigenvalues of residual·residualᴴ over its trace."""
-    rising = np.linalg.eigvalsh(product(adjoint(residual), residual))
-    total = energy(residual) + NOISE_FLOOR * len(residual)
-    values = np.zeros(dimension)
-    for rank in range(min(dimension, len(rising))):
-        values[rank] = max(rising[-1 - rank], 0.0) / total
-    return values
-
-
-@kernel
-def _window_misfit(first: int, stop: int, misfit: Misfit) -> tuple[float, float]:
-    """Expected and seen misfit per bin. A few bins can fit by luck, so the band counts too."""
-    distance, freedom, _ = misfit
-    expected = freedom[first:stop].mean()
-    excess = max(distance[first:stop].mean() - expected, distance.mean() - freedom.mean())
-    return expected, expected + excess
-
-
-@kernel
-def _steady_looks(space: Space, band: Band, first: int, stop: int, misfit: Misfit) -> float:
-    """How many independent bins a window is worth: misfit does not average out as noise does."""
-    looks = max((stop - first) / band.redundancy, 1.0)
-    expected, seen = _window_misfit(first, stop, misfit)
-    explained = expected + 2 * math.sqrt(2 * expected / looks)
-    if seen <= explained:
-        return looks
-    # Late reverberation differs from bin to bin and does average out; calibration errors do not.
-    steady = min(1 - explained / seen, misfit.persistence)
-    return 1 / ((1 - steady) / looks + steady / min(band_looks(space, first, stop), looks))
-
-
-@kernel
-def _search_cost(space: Space, surprise: float, degrees: float) -> float:
+def _search_price(space: Space, value: float, degrees: float) -> float:
     """log of the number of chances that the search gives noise, by Rice's formula."""
-    steepness = math.sqrt(2 / math.pi * degrees * math.expm1(min(surprise / degrees, 200.0)))
+    steepness = math.sqrt(2 / math.pi * degrees * math.expm1(min(max(value, 0.0) / degrees, 200.0)))
     rate = steepness * math.sqrt(np.dot(space.scales, space.scales) / len(space.scales))
     return math.log1p(rate * space.extents[0]) + math.log1p(rate * space.extents[1])
-
-
-@kernel
-def _windows(bins: int, redundancy: float) -> list[tuple[int, int, float]]:
-    """The whole band and ever narrower parts of it, with the price of trying each.
-
-    The whole band gets half of the false-alarm rate, and each width an equal part of the rest.
-    """
-    narrowest = 3 if redundancy > 1 else 1  # a tone fills three bins that overlap
-    widths = max(math.ceil(math.log(bins / narrowest) / math.log(3.0) - 1e-9), 0)
-    windows = [(0, bins, math.log(2.0) if widths else 0.0)]
-    width = bins
-    for _ in range(widths):
-        width = max((width + 2) // 3, narrowest)
-        stride = max(width // 2, 1)
-        count = (bins - width + stride - 1) // stride + 1
-        for number in range(count):
-            first = min(number * stride, bins - width)
-            windows.append((first, first + width, math.log(2.0 * widths * count)))
-    return windows

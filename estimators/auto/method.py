@@ -1,67 +1,62 @@
-"""`auto`: maximum likelihood, with the number of sources and the shape of the noise tested."""
+"""`auto`: stochastic maximum likelihood, with the number of sources tested. See docs/auto.md.
+
+the model     model.py and freedom.py
+its fit       settling.py, by scoring.py and sensors.py, or by correlated.py
+the test      evidence.py, with misfit.py
+the search    search.py, with proposals.py, scan.py and pruning.py
+onsets        votes.py
+the report    appraisal.py and sources.py
+"""
 
 import math
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 
-from ..fitting.eigenvalue_rules import mdl
-from ..fitting.likelihood import in_white_noise
-from ..model.capacity import most_correlated_sources
+from ..fitting.diffuse import diffuse_fields
+from ..fitting.likelihood import in_white_noise, maximise
+from ..model.capacity import most_correlated_sources, most_uncorrelated_sources
 from ..model.declaration import ANY_SEARCH, Method, Options
-from ..model.directions import band_looks
+from ..model.direction_grid import search_grid
+from ..model.directions import SLOWNESS
+from ..model.manifold import Manifold
+from ..model.onsets import Onsets
 from ..model.problem import Appraisal, Problem, Solution
-from ..numerics.array_types import Integers, Reals
-from ..results.appraisal import appraise_crowd
-from ..results.explained import ENOUGH, explained_share
-from .block import Block, Model
-from .crowd import fit_crowd
-from .evidence import evident_rank
-from .report import reported, sources_of
-from .search import SPARE_SOURCES, count_and_place, leading, place, searched_widely
-from .shortcut import find_plain_blocks
-from .starts import sparse_start
-from .voices import beside_voices
-from .votes import find_voices
-from .widths import Band
-
-# In a block of a real recording, a source may wander or spread by this RMS phase across the
-# array (a twentieth of a beam) and still be one plane wave.
-_EXTENT = 0.1
-# Beyond this number of sensors, a search for more sources than that is too slow.
-_LARGEST_CROWDED_ARRAY = 16
+from ..model.reduction import with_unit_power
+from ..numerics.array_types import Complexes, Flags, Integers, Reals
+from ..results.error_bars import appraise
+from ..results.explained import ENOUGH, beyond_any_noise, explained_share
+from ..results.spectrum import beam_powers
+from .constants import (
+    BEAM,
+    DRY,
+    LARGEST_BEAM_SEARCH,
+    LEADING,
+    LULL,
+    SMEAR_MARGIN,
+    SPARE_NUMBERS,
+)
+from .freedom import are_pickup, can_loosen, is_wide_band, wide_grid
+from .model import Block, Candidates, Freedom, Question, block_of
+from .search import find_waves
+from .sources import reported, sources_of, with_voices
+from .votes import Voice, find_voices
 
 
 class Found(NamedTuple):
     points: Reals
-    appraisal: Appraisal | None = None
-    """None for plane waves in white noise."""
+    appraisal: Appraisal
     doubt: str | None = None
 
 
 def find_sources(problem: Problem, counts: Integers | None = None) -> Solution:
     """The sources of each block: `counts` of them, or as many as pass the test."""
-    waves, length = problem.manifold.waves, problem.n_snapshots
-    band = Band(length, float(waves.bin_redundancy), waves.smear, _EXTENT if waves.smear else 0.0)
-    eigenvalues, ranks = np.ascontiguousarray(problem.eigenvalues), _signal_ranks(problem)
-    no_limit, found = np.full(problem.factor.shape[1], np.inf), []
-    most = _most_testable(problem, ranks)
-    tried = most if counts is None else np.minimum(most, counts + SPARE_SOURCES)
-    plain = _plain_blocks(problem, band, eigenvalues, tried)
-    for index, factor in enumerate(problem.factor):
-        if index in plain and (counts is None or counts[index] == len(plain[index])):
-            found.append(Found(plain[index]))
-            continue
-        raw, count = in_white_noise(factor, length), None if counts is None else int(counts[index])
-        block = Block(problem.manifold, band, raw, eigenvalues[index], no_limit)
-        onsets = problem.onsets[index] if problem.onsets and count != 0 else None
-        if onsets and (voices := find_voices(problem.manifold, onsets, problem.false_alarm)):
-            level = problem.false_alarm
-            found.append(Found(*beside_voices(block, onsets.steady, voices, level, count)))
-        else:
-            found.append(
-                _in_covariance(problem, index, block, ranks[index], int(most[index]), count)
-            )
+    question = _question(problem.manifold, problem.n_snapshots, problem.false_alarm)
+    found = [
+        _in_block(problem, question, index, None if counts is None else int(counts[index]))
+        for index in range(len(problem.factor))
+    ]
     sizes = np.array([len(each.points) for each in found])
     padded = np.full((len(found), sizes.max(), 3), np.nan)
     for index, each in enumerate(found):
@@ -70,95 +65,121 @@ def find_sources(problem: Problem, counts: Integers | None = None) -> Solution:
         locate=lambda _: padded,
         converged=np.ones(len(found), bool),
         counts=sizes,
-        appraisals={n: each.appraisal for n, each in enumerate(found) if each.appraisal},
+        appraisals={n: each.appraisal for n, each in enumerate(found)},
         doubts={n: each.doubt for n, each in enumerate(found) if each.doubt},
     )
 
 
-def _plain_blocks(
-    problem: Problem, band: Band, eigenvalues: Reals, most: Integers
-) -> dict[int, Reals]:
-    """The sources of those blocks that need only the shortcut."""
-    manifold, (_, bins, sensors, _) = problem.manifold, problem.factor.shape
-    most = most * np.array([not each for each in problem.onsets] or True)
-    ranks = np.array([evident_rank(each, band.n_snapshots) for each in eigenvalues])
-    if not manifold.is_uniform_line:  # elsewhere, sidelobes can hide many or coherent sources
-        most = np.minimum(most, (sensors + 1) // 2) * (band.n_snapshots * bins >= sensors)
-        most = np.minimum(most, ranks + 1)
-    needed = -math.log(problem.false_alarm)
-    return find_plain_blocks(manifold, band, problem.factor, ranks, most, needed)
-
-
-def _in_covariance(
-    problem: Problem, index: int, block: Block, signal_rank: int, testable: int, count: int | None
-) -> Found:
-    level, most = problem.false_alarm, most_correlated_sources(block.manifold, problem.n_snapshots)
-    if count is not None and count > most:
-        return _crowd(problem, index, count)
-    if count is None:
-        most = testable
-        model = count_and_place(block, level, most)
-    else:
-        model = place(block, level, count, most)
-    model, has_rival = searched_widely(model, level, count, most)
-    if count is None and _may_be_crowded(model, signal_rank):
-        crowd = _crowd(problem, index, None)
-        # At M − 1 sources, free correlations leave too little to check the directions against.
-        if len(crowd.points) >= min(max(len(model) + 1, signal_rank), block.manifold.n_sensors - 1):
-            return crowd
-    doubt = "unexplained" if model.mimics_an_error else "ambiguous" if has_rival else None
-    model = model.polished()
-    sources = (
-        None if model.is_ideal and model.are_apart else sources_of(model, may_spread=not count)
+@lru_cache(maxsize=4)
+def _question(manifold: Manifold, length: float, false_alarm: float) -> Question:
+    space, sensors, bins = manifold.space, manifold.n_sensors, len(manifold.space.scales)
+    is_wide = is_wide_band(manifold)
+    loose = manifold.loose if can_loosen(manifold) else manifold
+    grid = wide_grid(manifold) if is_wide else search_grid(manifold)
+    numbers = 2 * length * bins
+    most = max(int(sensors * numbers / (numbers + SPARE_NUMBERS * space.dimension)), 1)
+    most = min(most, most_correlated_sources(manifold, length))
+    has_lobes = not manifold.is_uniform_line and grid.table.size <= LARGEST_BEAM_SEARCH
+    if has_lobes and length * bins < sensors:  # more would span any few snapshots
+        most = min(most, max((sensors - 1) // 2, 1))
+    if length >= sensors:
+        most = max(most, most_uncorrelated_sources(manifold) if bins == 1 else 2 * sensors)
+    middle = slice(bins // 2, bins // 2 + 1)
+    # Where the speed is unknown the waves run along the ground, and so does their diffuse noise.
+    field = diffuse_fields(manifold)[[int(space.shape == SLOWNESS)]]
+    return Question(
+        Freedom(space, np.empty((0, bins, sensors, sensors)), False),
+        Freedom(loose.space, field, is_wide),
+        space._replace(scales=space.scales[middle].copy(), pattern=space.pattern[middle].copy()),
+        Candidates(grid.points, grid.table, grid.neighbours),
+        has_lobes,
+        -math.log(false_alarm),
+        most,
     )
-    if sources is None or (model.is_ideal and len(sources) == len(model)):
-        return Found(model.points, None, doubt)
-    while count and len(sources) < count and len(model) < most:
-        sources = sources_of(model := model.grown().exact, may_spread=False)
-    points, appraisal = reported(model, sources)
-    is_unheard = count is None and not len(model) and explained_share(appraisal) < ENOUGH
-    if is_unheard and (lead := leading(block)):
-        return Found(*reported(lead, sources_of(lead)), "unexplained")
-    return Found(points, appraisal, doubt)
 
 
-def _signal_ranks(problem: Problem) -> Integers:
-    """How many eigenvalues stand above the noise, in the bin of each block that has the most."""
-    if problem.n_snapshots < 2:
-        return np.ones(len(problem.factor), np.int64)
-    ranks = mdl(problem.eigenvalues, problem.n_snapshots).max(axis=1)
-    # With few snapshots, every eigenvalue may be signal and leave no floor to measure from.
-    few = problem.n_snapshots < problem.manifold.n_sensors
-    return np.full_like(ranks, problem.n_snapshots) if few else ranks
+def _in_block(problem: Problem, question: Question, index: int, count: int | None) -> Found:
+    manifold, factor = problem.manifold, problem.factor[index]
+    onsets, voices = problem.onsets[index] if problem.onsets else None, []
+    if onsets and question.rich.is_wide:
+        voices = find_voices(manifold, onsets, problem.false_alarm)
+    block, share = _steady_block(problem, index, onsets, voices)
+    starts = np.zeros((len(voices), 3 + question.rich.space.is_loose))
+    for start, voice in zip(starts, voices, strict=True):
+        start[: voice.point.shape[1]] = voice.point[0]
+    question = question._replace(most=count) if count and count > question.most else question
+    given = max((count or 0) - len(voices), 0)
+    waves, passed, found = find_waves(block, question, starts, bool(onsets and onsets.quiet), given)
+    if (
+        len(factor) == 1
+        and waves.shape[1] == 3
+        and 0 < passed.sum() == len(waves) == (len(waves) if count is None else count)
+    ):
+        return Found(waves, found)  # each wave is a source
+    if count is None:
+        # What cannot be placed within a beam is no direction.
+        reach = np.linalg.norm(found.edges[..., :2] - waves[:, None, :2], axis=2).max(axis=1)
+        passed &= reach * manifold.space.sharpness < BEAM
+    is_steady = found.noise <= block.lulls
+    found = _unscaled(manifold, block, waves, found, share, is_steady)
+    sources = sources_of(manifold, waves, passed, found)
+    # Electrical noise is no source, but nor is it silence if there is nothing else.
+    left = found.power[:, ~passed | (are_pickup(manifold, waves) & (not sources))].sum(axis=1)
+    sources = with_voices(manifold, sources, voices, factor, found.noise, is_steady.mean() > DRY)
+    sources.sort(key=lambda each: -each.power.sum())
+    spare = [] if count is None else sources[count:]
+    points, found = reported(
+        sources[:count], found, left * is_steady + sum(each.power for each in spare)
+    )
+    if count is None and not sources and explained_share(found) < ENOUGH:
+        return _leading(problem, factor) or Found(points, found)
+    return Found(points, found)
 
 
-def _most_testable(problem: Problem, ranks: Integers) -> Integers:
-    """Enough coherent sources can mimic any signal of a given rank, array errors and all.
-
-    So its 2·rank·(M − K) numbers in each view must outnumber the directions' parameters by half.
-    """
-    manifold, ranks = problem.manifold, np.maximum(ranks, 1)
-    twice = 2 * ranks * band_looks(manifold.space, 0, problem.factor.shape[1])
-    testable = twice * manifold.n_sensors // (twice + 1.5 * manifold.space.dimension)
-    most = most_correlated_sources(manifold, problem.n_snapshots)
-    return np.minimum(np.maximum(testable.astype(np.int64), ranks), most)
-
-
-def _may_be_crowded(model: Model, rank: int) -> bool:
-    """Whether there may be more sources than `model` can hold, and baselines enough to tell."""
-    manifold, sensors = model.block.manifold, model.block.manifold.n_sensors
-    if model.block.looks > 1 or (model.fits and len(model) < sensors - 1) or 2 * rank < sensors:
-        return False
-    return sensors <= min(_LARGEST_CROWDED_ARRAY, manifold.n_baselines, model.data.n_snapshots)
+def _unscaled(
+    manifold: Manifold, block: Block, waves: Reals, found: Appraisal, share: Reals, is_steady: Flags
+) -> Appraisal:
+    """In the whole block's units, with only that unexplained which no noise or echo could be."""
+    left = found.unexplained * is_steady
+    if (
+        explained_share(found._replace(unexplained=left)) < ENOUGH
+        and len(waves) < manifold.n_sensors
+    ):
+        seen = manifold.loose if waves.shape[1] > 3 else manifold
+        left = np.minimum(left, beyond_any_noise(seen, block.factor, waves, block.n_snapshots))
+    signal, noise = found.signal * share, found.noise * share
+    return found._replace(
+        power=found.power * share[:, None], signal=signal, noise=noise, unexplained=left * share
+    )
 
 
-def _crowd(problem: Problem, index: int, count: int | None) -> Found:
-    manifold, covariance, length = problem.manifold, problem.covariance[index], problem.n_snapshots
-    start = sparse_start(problem, index)
-    if not len(start):
-        return Found(start)
-    points = fit_crowd(manifold, covariance, length, problem.false_alarm, start, count)
-    return Found(points, appraise_crowd(manifold, covariance, length, points))
+def _steady_block(
+    problem: Problem, index: int, onsets: Onsets | None, voices: list[Voice]
+) -> tuple[Block, Reals]:
+    """The block between its impulses, and each bin's share of the power that this holds."""
+    factor, length, waves = problem.factor[index], problem.n_snapshots, problem.manifold.waves
+    share = np.ones(len(factor))
+    if onsets and onsets.quiet:
+        unit = np.broadcast_to(problem.unit, (len(problem.factor), 1))[index]
+        scaled, amplitudes = with_unit_power(np.ascontiguousarray(onsets.quiet.factor[None] / unit))
+        share = (amplitudes[0] ** 2 / (problem.level[index] + 1e-300)).clip(1e-12, 1)
+        factor, length = scaled[0], max(length * onsets.quiet.kept, 1.0)
+    lulls = LULL * onsets.steady / share if onsets and voices else np.inf * share
+    return block_of(
+        factor, length, float(waves.bin_redundancy), SMEAR_MARGIN * waves.smear, lulls
+    ), share
+
+
+def _leading(problem: Problem, factor: Complexes) -> Found | None:
+    """The one fallback, for clear signal in which no wave passes: the beam's peak, in doubt."""
+    manifold, grid = problem.manifold, search_grid(problem.manifold)
+    even = factor / np.sqrt(np.square(np.abs(factor)).sum(axis=2, keepdims=True) + 1e-30)
+    data, waves = in_white_noise(even, problem.n_snapshots), manifold.waves
+    point = maximise(
+        manifold.space, data, grid.points[[beam_powers(grid.table, even[None]).argmax()]]
+    )[0]
+    found = appraise(manifold.space, data, point, float(waves.bin_redundancy), waves.smear)
+    return Found(point, found, "unexplained") if explained_share(found) > LEADING else None
 
 
 def _solve(problem: Problem, options: Options) -> Solution:
@@ -171,5 +192,5 @@ METHOD = Method(
     supports=(*ANY_SEARCH, "one snapshot", "more sources than sensors"),
     solve=_solve,
     refine="ml",
-    version=2,
+    version=3,
 )

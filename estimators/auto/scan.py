@@ -1,90 +1,81 @@
-"""Look for one more source in what the known ones leave over."""
-
-import math
-from typing import NamedTuple
+"""Spectra over a grid of directions, and their peaks."""
 
 import numpy as np
 from numpy.typing import NDArray
 
-from ..fitting.likelihood import Data
-from ..model.problem import NOISE_FLOOR
-from ..numerics.array_types import Complexes, Reals
+from ..model.direction_grid import highest_peaks
+from ..numerics.array_types import Complexes, Integers, Reals
 from ..numerics.compiled import kernel
-from ..numerics.dense import adjoint, assign, energy, product, project_out, real_product, squared
+from ..numerics.dense import adjoint, product
+from .model import Block, Candidates, Freedom, noise_power
+from .scoring import Scored
 
-# A direction this close to the span of the known sources is lost in single-precision rounding.
-_LEAST_NEW_SHARE = 1e-7
-
-
-class Leftover(NamedTuple):
-    """The part of a block outside the span of some sources."""
-
-    probes: Complexes
-    """(bins, M, rank + M). A steering vector times a probe gives its correlation with the
-    residual (scaled to unit power), then its own whitened part outside the span."""
-    rank: int
-    dimension: int
-    """M less the number of sources."""
-    least_share: Reals
-    """(bins,): a direction that holds less of the residual counts for nothing."""
+Ratios = NDArray[np.float32]
 
 
 @kernel
-def probe(data: Data, index: int, basis: Complexes, residual: Complexes) -> Complexes:
-    """One bin of `Leftover.probes`."""
-    sensors, rank = residual.shape
-    inside = product(basis, adjoint(basis))
-    stretch = 1 / math.sqrt(energy(residual) + NOISE_FLOOR * sensors)
-    columns = np.empty((sensors, rank + sensors), np.complex128)
-    for row in range(sensors):
-        for column in range(rank):
-            columns[row, column] = residual[row, column] * stretch
-        for column in range(sensors):
-            columns[row, rank + column] = (row == column) - inside[row, column]
-    if len(data.shades):
-        columns = project_out(data.shades[index], columns)[1]
-    for row in range(sensors):
-        for column in range(rank + sensors):
-            columns[row, column] = np.conj(columns[row, column])
-    return real_product(data.whitener[index].T, columns) if len(data.whitener) else columns
+def capon_ratios(block: Block, candidates: Candidates) -> Ratios:
+    """(bins, G): the power of the MVDR beam over what white noise would give it."""
+    bins, size, _ = candidates.table.shape
+    ratios = np.empty((bins, size), np.float32)
+    for index in range(bins):
+        lengths = squared_lengths(candidates.table[index], block.capon[index])
+        mean = (np.abs(block.capon[index]) ** 2).sum()
+        for point in range(size):
+            ratios[index, point] = mean / lengths[point]
+    return ratios
 
 
 @kernel
-def shares(responses: np.ndarray, rank: int, least_length: float, least_share: float) -> Reals:
-    """For each row of steering vectors · probe, the share of the residual's power along it."""
-    result = np.zeros(len(responses))
-    for row in range(len(responses)):
-        caught = length = 0.0
-        for column in range(rank):
-            caught += squared(responses[row, column])
-        for column in range(rank, responses.shape[1]):
-            length += squared(responses[row, column])
-        if length > least_length and caught > least_share * length:
-            result[row] = min(caught / length, 1 - NOISE_FLOOR)
-    return result
+def residual_ratios(
+    block: Block, freedom: Freedom, fit: Scored, dimensions: Reals, candidates: Candidates
+) -> tuple[Ratios, Reals]:
+    """(bins, G): aᴴR⁻¹R̂R⁻¹a / aᴴR⁻¹a, what a beam finds over what is expected; and each bin's most.
+
+    A bin speaks only for a wave that would bring its noise down to that of its lulls.
+    """
+    bins, size, _ = candidates.table.shape
+    ratios, highest = np.empty((bins, size), np.float32), np.empty(bins)
+    for index, table in enumerate(candidates.table):
+        white = fit.whitener[index] * fit.model.gains
+        heard = product(adjoint(product(fit.whitener[index], block.factor[index])), white)
+        seen, expected = squared_lengths(table, heard), squared_lengths(table, white)
+        fall = 1 - block.lulls[index] / noise_power(freedom, fit.model, index)
+        least = np.float32(1 + fall * max(dimensions[index] - 1, 1.0))
+        for point in range(size):
+            ratio = seen[point] / expected[point] + np.float32(1e-9)
+            ratios[index, point] = ratio if ratio > least else 1
+        highest[index] = ratios[index].max()
+    return ratios, highest
 
 
 @kernel
-def gain(share: float, dimension: int) -> float:
-    """The log-likelihood per snapshot of one of `dimension` directions holding `share`."""
-    others = dimension - 1
-    return -math.log(dimension * share) - others * math.log(dimension * (1 - share) / others)
+def squared_lengths(table: NDArray[np.complex64], matrix: Complexes) -> NDArray[np.float32]:
+    """‖matrix·a‖² for each row a of the table."""
+    images = np.dot(matrix.astype(np.complex64), table.T).view(np.float32)
+    sums = np.zeros(images.shape[1], np.float32)
+    for row in range(len(images)):
+        for column in range(len(sums)):
+            sums[column] += images[row, column] * images[row, column]
+    return sums[::2] + sums[1::2]
 
 
 @kernel
-def scan(leftover: Leftover, table: NDArray[np.complex64]) -> Reals:
-    """How much a source at each point of a grid would raise the likelihood."""
-    gains = np.zeros(table.shape[1])
-    single = np.empty(leftover.probes.shape[1:], np.complex64)
-    for index in range(len(table)):
-        assign(single, leftover.probes[index])
-        least_length = _LEAST_NEW_SHARE * energy(leftover.probes[index])
-        found = shares(
-            np.dot(table[index], single), leftover.rank, least_length, leftover.least_share[index]
-        )
+def peaks_of(
+    ratios: Ratios, weights: Reals, candidates: Candidates, most: int
+) -> tuple[Integers, Reals]:
+    """The highest peaks over the band, and their heights.
+
+    A bin counts as the log-likelihood of one more wave would while its ratio is near 1, and as
+    the root of a large one, so that a loud bin cannot drown the rest.
+    """
+    gains, one = np.zeros(ratios.shape[1], np.float32), np.float32(1)
+    for index in range(len(ratios)):
+        weight = np.float32(8 * weights[index])
         for point in range(len(gains)):
-            if found[point] * leftover.dimension > 1:
-                gains[point] += gain(found[point], leftover.dimension)
-            else:
-                gains[point] += 1e-9 * found[point]  # ranks the points where none gains
-    return gains
+            rise = np.sqrt(np.sqrt(max(ratios[index, point], one))) - one
+            gains[point] += weight * rise * rise
+    heights = gains.astype(np.float64)
+    peaks = highest_peaks(heights, candidates.neighbours, most)
+    peaks = peaks[peaks >= 0]
+    return peaks, heights[peaks]

@@ -23,29 +23,24 @@ from ..numerics.array_types import Complexes, Flags, Integers, Reals
 from ..numerics.compiled import kernel
 from ..numerics.dense import squared
 from ..results.error_bars import appraise
-from .loose import are_pickup, can_loosen, joined, loosened, plain, space_of, wide_grid
+from .constants import (
+    CELL_LOADING,
+    CELL_PRIOR,
+    CELL_REDUNDANCY,
+    CELL_SNAPSHOTS,
+    DIRECT,
+    ECHO_COSINE,
+    ECHO_SHARE,
+    ECHO_TICKS,
+    HALF_DIFFUSE,
+    HEARD,
+    MOMENT_PRIOR,
+    MOST_VOICES,
+    SAME_DIRECTION,
+)
+from .freedom import are_pickup, can_loosen, joined, loosened, plain, space_of, wide_grid
 
 Votes = NDArray[np.float32]
-
-# A direct sound is this many times louder than the rest of its cell.
-_DIRECT = 2.0
-# Before the data speak: the share of a source's cells that hold it, and of moments that are its.
-_CELL_PRIOR, _MOMENT_PRIOR = 0.6, 0.1
-# Cells overlap in time and in frequency, so that this many of them, a tick apart, are worth one.
-_REDUNDANCY = 3.0
-# Echoes may get this share of a source's votes, from a tick before it to this many after.
-_ECHO_SHARE, _ECHO_TICKS = 0.25, 6
-# In RMS phase: directions closer than this are one.
-SAME_DIRECTION = 0.4
-_MOST_VOICES = 8
-# With this log-likelihood in a moment, a source can have echoes in the next ones.
-_HEARD = 1.0
-# A line's echo is first tried at this cosine of elevation.
-_ECHO_COSINE = 0.6
-# A source's own cells are trusted to this share of their power, in noise that is half diffuse.
-_LOADING, _HALF_DIFFUSE = 0.006, 1.0
-# They count as this many snapshots in each pair of bins, so that their misfit sets the error bar.
-_SNAPSHOTS = 20.0
 
 
 class Voice(NamedTuple):
@@ -60,30 +55,30 @@ def find_voices(manifold: Manifold, onsets: Onsets, false_alarm: float) -> list[
     """The sources that begin sounds in one block, the clearest first."""
     if not len(onsets.cells):
         return []
-    poll, needed = _Poll.of(manifold, onsets), -math.log(false_alarm)
-    places, rows, gains = _ballot(manifold)
-    votes = poll.votes(rows, gains)
+    cells, needed = _Cells.of(manifold, onsets), -math.log(false_alarm)
+    places, rows, gains = _grid_rows(manifold)
+    votes = cells.votes(rows, gains)
     chosen: list[int] = []
-    while len(chosen) < _MOST_VOICES:
-        support = poll.support(votes, votes[:, chosen])
+    while len(chosen) < MOST_VOICES:
+        support = cells.support(votes, votes[:, chosen])
         if support.max() < needed:
             break
         chosen.append(int(support.argmax()))
     voices: list[Voice] = []
     taken = votes[:, :0]
     for rank, place in enumerate(chosen):
-        own = poll.cells_of(votes[:, chosen], rank)
+        own = cells.cells_of(votes[:, chosen], rank)
         if not own.any():
             continue
-        voice, waves = _refined(manifold, onsets, poll, own, places[place][None])
-        exact = poll.votes(*_whitened_rows(manifold, waves))
+        voice, waves = _refined(manifold, onsets, cells, own, places[place][None])
+        exact = cells.votes(*_whitened_rows(manifold, waves))
         # Between the grid's points, or with its echo, an earlier source may be all that this was.
         if voices and (
-            poll.support(votes[:, place, None].copy(), taken)[0] < needed
+            cells.support(votes[:, place, None].copy(), taken)[0] < needed
             or any(_is_same(manifold, voice.point, other.point) for other in voices)
         ):
             continue
-        exact[:, 1:] *= poll.follow(exact[:, 0], _HEARD)[:, None]
+        exact[:, 1:] *= cells.follow(exact[:, 0], HEARD)[:, None]
         taken = np.c_[taken, exact, votes[:, place]]
         if not are_pickup(manifold, voice.point)[0]:
             voices.append(voice)
@@ -91,7 +86,7 @@ def find_voices(manifold: Manifold, onsets: Onsets, false_alarm: float) -> list[
 
 
 @dataclass(frozen=True, eq=False)
-class _Poll:
+class _Cells:
     cells: Complexes
     """Of unit length, with the sensors' gains evened out."""
     whitened: NDArray[np.complex64]
@@ -103,15 +98,15 @@ class _Poll:
     weight: float
 
     @classmethod
-    def of(cls, manifold: Manifold, onsets: Onsets) -> "_Poll":
+    def of(cls, manifold: Manifold, onsets: Onsets) -> "_Cells":
         cells = onsets.cells
         if not manifold.has_pattern:
             cells = cells / _unit(np.abs(cells)).mean(axis=0).clip(1e-6)
         whitened = _unit((room_whiteners(manifold)[onsets.bins] @ cells[..., None])[..., 0])
         ticks, moments = np.unique(onsets.ticks, return_index=True)
         since = ticks[:, None] - ticks
-        recent = (since >= -1) & (since <= _ECHO_TICKS)
-        weight = onsets.step / _REDUNDANCY
+        recent = (since >= -1) & (since <= ECHO_TICKS)
+        weight = onsets.step / CELL_REDUNDANCY
         return cls(
             _unit(cells), whitened.astype(np.complex64), onsets.bins, moments, recent, weight
         )
@@ -121,18 +116,18 @@ class _Poll:
         misses = _misses(rows, gains, self.whitened, self.bins)
         ratios = np.log(misses, out=misses)
         ratios *= -self.cells.shape[1]
-        ratios += np.log(np.float32(_CELL_PRIOR) * (1 - gains))[self.bins]
-        votes = _log_sum(ratios, math.log(1 - _CELL_PRIOR))
+        ratios += np.log(np.float32(CELL_PRIOR) * (1 - gains))[self.bins]
+        votes = _log_sum(ratios, math.log(1 - CELL_PRIOR))
         votes *= self.weight
         return votes
 
     def support(self, votes: Votes, rivals: Votes) -> Votes:
         """The log-likelihood that each direction adds to the `rivals` and their echoes."""
-        taken, least = rivals.max(axis=1, initial=0), self.weight * math.log(1 - _CELL_PRIOR)
+        taken, least = rivals.max(axis=1, initial=0), self.weight * math.log(1 - CELL_PRIOR)
         heard = np.add.reduceat(rivals, self.moments).max(axis=1, initial=0)
         totals = _by_moment(votes, taken, np.float32(least), self.moments)
-        totals -= _ECHO_SHARE * (self.recent * heard).max(axis=1, keepdims=True)
-        return _log_sum(totals + math.log(_MOMENT_PRIOR), math.log(1 - _MOMENT_PRIOR)).sum(axis=0)
+        totals -= ECHO_SHARE * (self.recent * heard).max(axis=1, keepdims=True)
+        return _log_sum(totals + math.log(MOMENT_PRIOR), math.log(1 - MOMENT_PRIOR)).sum(axis=0)
 
     def follow(self, votes: Votes, least: float) -> Flags:
         """The cells that can hold the echoes of a source with these votes."""
@@ -147,20 +142,20 @@ class _Poll:
 
 
 def _refined(
-    manifold: Manifold, onsets: Onsets, poll: _Poll, own: Flags, start: Reals
+    manifold: Manifold, onsets: Onsets, cells: _Cells, own: Flags, start: Reals
 ) -> tuple[Voice, Reals]:
     """The likelihood's maximum on a source's own cells, and its waves, the direct one first."""
-    sensors, (used, bins) = manifold.n_sensors, np.unique(poll.bins[own], return_inverse=True)
+    sensors, (used, bins) = manifold.n_sensors, np.unique(cells.bins[own], return_inverse=True)
     # The steeper the rise, the fainter the echoes of what came before.
     weights = np.log1p(onsets.steepness[own]).clip(1e-3, 5) ** 3
-    whitener = room_whiteners(manifold, _HALF_DIFFUSE)[used]
-    covariance = _sums(poll.cells[own], bins, weights / weights.mean(), len(used))
-    covariance = whitener @ covariance @ whitener.swapaxes(1, 2) + _LOADING * sensors * np.eye(
+    whitener = room_whiteners(manifold, HALF_DIFFUSE)[used]
+    covariance = _sums(cells.cells[own], bins, weights / weights.mean(), len(used))
+    covariance = whitener @ covariance @ whitener.swapaxes(1, 2) + CELL_LOADING * sensors * np.eye(
         sensors
     )
     covariance *= sensors / covariance.trace(0, 1, 2)[:, None, None]
     factor = np.asarray(np.linalg.cholesky(covariance), complex)
-    data = in_white_noise(factor, _SNAPSHOTS)._replace(whitener=whitener)
+    data = in_white_noise(factor, CELL_SNAPSHOTS)._replace(whitener=whitener)
     if can_loosen(manifold) and not manifold.is_line:
         start = loosened(start)
     space = space_of(manifold, start)
@@ -169,7 +164,7 @@ def _refined(
     waves = maximise(space, data, start)[0]
     if manifold.is_line and sensors > 3:
         # A line takes an echo from the floor or the ceiling for a direction nearer its broadside.
-        pair = maximise(space, data, np.vstack([waves, _ECHO_COSINE * waves]))[0]
+        pair = maximise(space, data, np.vstack([waves, ECHO_COSINE * waves]))[0]
         # Two waves from one direction cancel each other, and neither is the source.
         if not _is_same(manifold, pair[:1], pair[1:]):
             beams = manifold.steering_rows(pair)[used].conj() @ factor
@@ -185,8 +180,8 @@ def _is_same(manifold: Manifold, first: Reals, second: Reals) -> bool:
 
 
 @lru_cache(maxsize=4)
-def _ballot(manifold: Manifold) -> tuple[Reals, NDArray[np.complex64], Votes]:
-    points = wide_grid(manifold, 2.0 if manifold.is_line else 1.0)[0].points
+def _grid_rows(manifold: Manifold) -> tuple[Reals, NDArray[np.complex64], Votes]:
+    points = wide_grid(manifold, 2.0 if manifold.is_line else 1.0).points
     return points, *_whitened_rows(manifold, points)
 
 
@@ -195,7 +190,7 @@ def _whitened_rows(manifold: Manifold, points: Reals) -> tuple[NDArray[np.comple
     atoms = room_whiteners(manifold) @ manifold.loose.steering(points)
     lengths = np.square(np.abs(atoms)).sum(axis=1)
     rows = (atoms / np.sqrt(lengths[:, None])).conj().astype(np.complex64)
-    return rows, (_DIRECT * lengths / (1 + _DIRECT * lengths)).astype(np.float32)
+    return rows, (DIRECT * lengths / (1 + DIRECT * lengths)).astype(np.float32)
 
 
 def _unit(rows: np.ndarray) -> np.ndarray:

@@ -13,17 +13,18 @@ from ..fitting.dictionary import Dictionary
 from ..fitting.reweighted_step import responses
 from ..fitting.subspace_peaks import climb
 from ..model.direction_grid import Grid, highest_peaks
-from ..model.directions import Space, separation
+from ..model.directions import Space, moved, separation
 from ..model.manifold import Manifold
 from ..model.problem import NOISE_FLOOR
 from ..numerics.array_types import Complexes, Integers, Reals
 from ..numerics.compiled import kernel
 from ..numerics.dense import assign
+from ..numerics.stacks import adjoints
 from ..ongrid.merge import metric_of
 
 # In RMS phase.
-_SAME_PEAK, _SETTLED = 1e-3, 1e-5
-_MOST_REWEIGHTINGS = 20
+_SAME_PEAK, _SETTLED, _LONGEST_STEP = 1e-3, 1e-5, 0.4
+_MOST_STEPS = 60
 
 
 def summed_beams(manifold: Manifold, grid: Grid, beams: Complexes) -> Reals:
@@ -63,21 +64,43 @@ def highest_summits(
 
 
 def deepen(manifold: Manifold, beams: Complexes, points: Reals) -> Reals:
-    """Move each point to the nearest minimum of one block's mean null; return its inverse there."""
-    heights, sensors = np.empty(len(points)), beams.shape[1]
-    for index in range(len(points)):
-        for _ in range(_MOST_REWEIGHTINGS):
-            point = points[index : index + 1].copy()
-            caught = np.square(np.abs(manifold.steering_rows(point).conj() @ beams)).sum(
-                axis=(1, 2)
-            )
-            nulls = np.maximum(sensors - caught, NOISE_FLOOR)
-            heights[index] = np.exp(-np.log(nulls).mean())
-            # The tangent of the logarithms, kept from locking on to one bin's chance zero.
-            weights = 1 / np.sqrt(nulls * heights[index] + 0.05)
-            points[index] = climb(manifold.space, beams * weights[:, None, None], point)[0][0]
-            if separation(manifold.space, points[index], point[0]) < _SETTLED:
-                break
+    """Move each point to the nearest minimum of one block's mean null; return its inverse there.
+
+    All points take Newton's steps together, so that the bins cost a few matrix products.
+    """
+    space, (bins, sensors, _) = manifold.space, beams.shape
+    turned, heights, moving = adjoints(beams), np.empty(len(points)), np.arange(len(points))
+    longest, previous = (
+        np.full(len(points), _LONGEST_STEP),
+        np.zeros((len(points), space.dimension)),
+    )
+    for _ in range(_MOST_STEPS):
+        rows = manifold.steering_rows(points[moving])
+        slopes = manifold.slope_rows(points[moving], rows)
+        both = np.concatenate([rows, slopes], axis=1).conj()
+        missed = both - both @ beams @ turned  # aᴴN and a′ᴴN, for the null aᴴNa
+        shape = bins, len(moving), space.dimension, sensors
+        slopes, missed_slopes = slopes.reshape(shape), missed[:, len(moving) :].reshape(shape)
+        parts = (missed[:, : len(moving)] * rows).real
+        nulls = np.maximum(parts.sum(axis=2), NOISE_FLOOR)
+        heights[moving] = np.exp(-np.log(nulls).mean(axis=0))
+        # The tangent of the logarithms, kept from locking on to one bin's chance zero.
+        weights = 1 / (nulls * heights[moving] + 0.05)
+        rise = np.einsum("bk,bkim,bkm->ki", weights, missed_slopes, rows).real
+        gauss = np.einsum("bk,bkim,bkjm->kij", weights, missed_slopes, slopes).real
+        bend = np.einsum(
+            "bkm,bkim,bkjm->kij", weights[..., None] * parts, slopes.conj(), slopes
+        ).real
+        is_convex = np.linalg.eigvalsh(gauss - bend)[:, :1, None] > 0
+        curvature = gauss - is_convex * bend + NOISE_FLOOR * np.eye(space.dimension)
+        steps = -np.linalg.solve(curvature, rise[..., None])[..., 0]
+        longest[moving] /= 1 + ((steps * previous[moving]).sum(axis=1) < 0)  # it has overshot
+        lengths = space.sharpness * np.linalg.norm(steps, axis=1) + NOISE_FLOOR
+        previous[moving] = steps = steps * np.minimum(longest[moving] / lengths, 1)[:, None]
+        before, points[moving] = points[moving], moved(space, points[moving], steps.ravel())
+        moving = moving[space.sharpness * np.abs(points[moving] - before).max(axis=1) > _SETTLED]
+        if not len(moving):
+            break
     return heights
 
 

@@ -47,8 +47,6 @@ class Data(NamedTuple):
     """(bins, M, rank)."""
     whitener: Reals
     """(bins, M, M), lower triangular, or empty for white noise."""
-    shades: Complexes
-    """(bins, M, J), or empty: V, if the whitener is followed by I − V·Vᴴ."""
     n_snapshots: float
 
 
@@ -73,19 +71,17 @@ class Fit(NamedTuple):
 
 @kernel
 def whitened(data: Data, index: int, columns: Complexes) -> Complexes:
-    if len(data.whitener):
-        columns = real_product(data.whitener[index], columns)
-    return project_out(data.shades[index], columns)[1] if len(data.shades) else columns
+    return real_product(data.whitener[index], columns) if len(data.whitener) else columns
 
 
 @kernel
 def in_white_noise(factor: Complexes, n_snapshots: float) -> Data:
-    return Data(factor, np.empty((0, 0, 0)), np.empty((0, 0, 0), np.complex128), n_snapshots)
+    return Data(factor, np.empty((0, 0, 0)), n_snapshots)
 
 
 @kernel
 def whiten(factor: Complexes, whitener: Reals, n_snapshots: float) -> Data:
-    data = Data(factor.copy(), whitener, np.empty((0, 0, 0), np.complex128), n_snapshots)
+    data = Data(factor.copy(), whitener, n_snapshots)
     for index in range(len(whitener)):
         assign(data.factor[index], real_product(whitener[index], factor[index]))
     return data

@@ -8,6 +8,7 @@ A direction is a point v with three components, and sensor m sees the phase
     DOME      a unit vector on one side of a flat array, in the array's own frame
     SPHERE    a unit vector
     SLOWNESS  the horizontal slowness over its largest allowed value
+    SLOWNESS_3D  the same with the vertical slowness, which takes the place of the nearness
 
 A loose space is for sources that are not quite what was asked for. Its points have a fourth
 component, the nearness: the array's width (`Space.sharpness`) over the source's range. Sources
@@ -22,7 +23,7 @@ import numpy as np
 from ..numerics.array_types import Complexes, Reals
 from ..numerics.compiled import kernel
 
-LINE, CIRCLE, DOME, SPHERE, SLOWNESS = range(5)
+LINE, CIRCLE, DOME, SPHERE, SLOWNESS, SLOWNESS_3D = range(6)
 
 # The dome is parametrised by its shadow on the array's plane, whose slope diverges at the rim.
 _LOWEST_DOME_HEIGHT = 0.05
@@ -67,7 +68,7 @@ def tangents(space: Space, point: Reals) -> Reals:
     if space.shape == SPHERE and x == y == z == 0:
         return rows
     if space.is_loose:
-        rows[space.dimension - 1, 3] = 1.0
+        rows[space.dimension - 1, 2 if space.shape == SLOWNESS_3D else 3] = 1.0
     if space.shape == CIRCLE:
         rows[0, 0], rows[0, 1] = -y, x
     elif space.shape == SPHERE:
@@ -104,6 +105,8 @@ def moved(space: Space, points: Reals, steps: Reals) -> Reals:
             point[3] = min(max(point[3], -_MOST_NEARNESS), _MOST_NEARNESS)
         for axis in range(3):
             point[axis] *= stretch
+        if space.shape == SLOWNESS_3D:
+            point[2] = min(max(point[2] / stretch, -1.0), 1.0)
         if space.shape == DOME:
             point[2] = math.sqrt(max(1 - flat * flat, 0.0))
     return result

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..numerics.array_types import Complexes, Flags, Integers, Reals
 from .calibration import Calibration
-from .directions import CIRCLE, DOME, LINE, SLOWNESS, SPHERE, Space
+from .directions import CIRCLE, DOME, LINE, SLOWNESS, SLOWNESS_3D, SPHERE, Space
 from .pattern import round_the_circle, spline_of
 from .sensor_array import SensorArray
 from .steering import fill_steering_rows, slope_rows
@@ -189,7 +189,8 @@ class Manifold:
         old = self.space
         shape, coordinates = SLOWNESS if old.shape == CIRCLE else old.shape, old.coordinates
         if self.heights is not None:
-            shape, coordinates = SPHERE, np.c_[coordinates[:, :2], self.heights]
+            shape = SPHERE if old.shape == CIRCLE else SLOWNESS_3D
+            coordinates = np.c_[coordinates[:, :2], self.heights]
         new = _space(shape, coordinates, old.scales, old.inner_radius, old.pattern, self.frame)
         return replace(self, space=new._replace(dimension=new.dimension + 1, is_loose=True))
 
@@ -244,7 +245,7 @@ def manifold_of(array: SensorArray, waves: Waves, elevation: bool = False) -> Ma
     scales = wavenumbers / wavenumbers.max()
     pattern = _pattern(array.calibration, waves, shape == LINE)
     space = _space(shape, coordinates @ frame.T * used, scales, inner_radius, pattern, frame)
-    is_solid = shape == CIRCLE and not _is_thin(
+    is_solid = shape in (CIRCLE, SLOWNESS) and not _is_thin(
         coordinates[:, 2].std(), spreads[1], _THIN_PLANE_PHASE
     )
     return Manifold(

@@ -5,6 +5,7 @@ else. A block's covariance averages such cells away, which is why they are kept 
 """
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +14,7 @@ from scipy.ndimage import uniform_filter1d
 from ..numerics.array_types import Complexes, Flags, Integers, Reals
 from ..numerics.compiled import kernel
 from ..numerics.dense import squared
+from .impulses import Quiet
 
 TICKS_PER_FRAME = 4
 MOST_CELLS = 1024
@@ -34,29 +36,37 @@ class Onsets(NamedTuple):
     """(bins,): the share of each bin's mean power that is there at quiet moments too."""
     step: int
     """The ticks from one frame to the next."""
+    quiet: Quiet | None = None
+    """The covariance between impulses, where those hold most of the block's power."""
 
     def scaled(self, gains: np.ndarray) -> "Onsets":
         """With each sensor multiplied by its gain: (M,), or (bins, M)."""
         by_bin = np.broadcast_to(gains, (len(self.steady), self.cells.shape[1]))
-        return self._replace(cells=self.cells * by_bin[self.bins])
+        scaled = self._replace(cells=self.cells * by_bin[self.bins])
+        return scaled._with_quiet(lambda factor: factor * by_bin[..., None])
 
     def of_sensors(self, sensors: Flags) -> "Onsets":
         cells = self.cells[:, sensors]
-        return self._replace(cells=cells).chosen(np.flatnonzero(cells.all(axis=1)))
+        kept = self._replace(cells=cells).chosen(np.flatnonzero(cells.all(axis=1)))
+        return kept._with_quiet(lambda factor: factor[:, sensors])
 
     def of_bins(self, bins: Integers) -> "Onsets":
         """In some of the bins, given in rising order, which are then numbered from 0."""
-        kept = self.chosen(np.isin(self.bins, bins))
+        kept = self.chosen(np.isin(self.bins, bins))._with_quiet(lambda factor: factor[bins])
         return kept._replace(bins=np.searchsorted(bins, kept.bins), steady=self.steady[bins])
 
     def chosen(self, which: np.ndarray | slice) -> "Onsets":
-        cells, bins, ticks, steepness = (
-            self.cells[which],
-            self.bins[which],
-            self.ticks[which],
-            self.steepness[which],
+        return self._replace(
+            cells=self.cells[which],
+            bins=self.bins[which],
+            ticks=self.ticks[which],
+            steepness=self.steepness[which],
         )
-        return Onsets(cells, bins, ticks, steepness, self.steady, self.step)
+
+    def _with_quiet(self, change: Callable[[Complexes], Complexes]) -> "Onsets":
+        if self.quiet is None:
+            return self
+        return self._replace(quiet=Quiet(change(self.quiet.factor), self.quiet.kept))
 
 
 @kernel

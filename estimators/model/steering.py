@@ -10,6 +10,7 @@ import numpy as np
 
 from ..numerics.array_types import Complexes, Reals
 from ..numerics.compiled import kernel
+from ..numerics.dense import assign
 from .directions import DOME, LINE, SPHERE, Space, phase, tangents
 
 # The slope of an angle by its cosine diverges at a line's ends, though the pattern's does not.
@@ -31,7 +32,7 @@ def steering(space: Space, index: int, points: Reals) -> Complexes:
         if points[source, 3] != 0:
             _fill_spherical(space, scale, points[source], atoms[:, source])
     for source in range(len(points) if len(space.pattern) else 0):
-        gains = _pattern(space, index, points[source], points[source])
+        gains = pattern_gains(space, index, points[source], points[source])
         for sensor in range(len(atoms)):
             atoms[sensor, source] *= gains[0, sensor]
     return atoms
@@ -59,14 +60,10 @@ def fill_slope(
         rate = scale * phase(space, sensor, tangent)
         slope[sensor] = complex(-rate * atom[sensor].imag, rate * atom[sensor].real)
     for sensor in range(len(atom) if len(point) > 3 else 0):
-        ahead, square, curvature, path = _sphere(space, sensor, point)
-        advance, bending = phase(space, sensor, tangent), tangent[3] / space.sharpness
-        longer = (bending * (curvature * square - ahead) - curvature * advance) / path
-        lead = (2 * ahead - curvature * square) / (1 + path)
-        rate = scale * (2 * advance - bending * square - lead * longer) / (1 + path)
-        slope[sensor] = atom[sensor] * complex(-longer / path, rate)
+        rates = _spherical_rates(space, sensor, point, tangent)
+        slope[sensor] = atom[sensor] * complex(rates.real, scale * rates.imag)
     if len(space.pattern):
-        gains = _pattern(space, index, point, tangent)
+        gains = pattern_gains(space, index, point, tangent)
         for sensor in range(len(atom)):
             gain = gains[0, sensor]
             size = gain.real * gain.real + gain.imag * gain.imag + 1e-300
@@ -74,13 +71,71 @@ def fill_slope(
 
 
 @kernel
+def wavefronts(space: Space, points: Reals) -> Complexes:
+    """(K, 1 + dimension, M): what of the steering vectors and their slopes is the same in all bins.
+
+    The first row is each sensor's amplitude + i·phase at the highest frequency. The others are
+    the derivatives of its log amplitude + i·phase by each parameter. Patterns are left out.
+    """
+    sensors = len(space.coordinates)
+    fronts = np.empty((len(points), 1 + space.dimension, sensors), np.complex128)
+    for source in range(len(points)):
+        point, total = np.zeros(4), 0.0
+        assign(point, points[source])
+        axes = tangents(space, point)
+        for sensor in range(sensors):
+            ahead, square, curvature, path = _sphere(space, sensor, point)
+            fronts[source, 0, sensor] = complex(
+                1 / path, (2 * ahead - curvature * square) / (1 + path)
+            )
+            total += 1 / (path * path)
+            for axis in range(space.dimension):
+                fronts[source, 1 + axis, sensor] = _spherical_rates(
+                    space, sensor, point, axes[axis]
+                )
+        for sensor in range(sensors):
+            front = fronts[source, 0, sensor]
+            fronts[source, 0, sensor] = complex(front.real * math.sqrt(sensors / total), front.imag)
+    return fronts
+
+
+@kernel
+def _spherical_rates(space: Space, sensor: int, point: Reals, tangent: Reals) -> complex:
+    """The derivative of log amplitude + i·phase at the highest frequency."""
+    ahead, square, curvature, path = _sphere(space, sensor, point)
+    advance, bending = phase(space, sensor, tangent), tangent[3] / space.sharpness
+    longer = (bending * (curvature * square - ahead) - curvature * advance) / path
+    lead = (2 * ahead - curvature * square) / (1 + path)
+    return complex(-longer / path, (2 * advance - bending * square - lead * longer) / (1 + path))
+
+
+@kernel
 def fill_steering_rows(space: Space, points: Reals, rows: np.ndarray) -> None:
-    """Fill in (bins, K, M), in single or double precision."""
+    """Fill in (bins, K, M), in single or double precision.
+
+    Evenly spaced bins differ by one factor, which is many times cheaper than a sine and a cosine.
+    """
+    fronts, scales = wavefronts(space, points)[:, 0].copy().ravel(), space.scales
+    atoms, factors = np.empty_like(fronts), np.ones_like(fronts)
+    spacing = scales[1] - scales[0] if len(scales) > 1 else 0.0
+    for entry in range(len(fronts) if spacing else 0):
+        angle = spacing * fronts[entry].imag
+        factors[entry] = complex(math.cos(angle), math.sin(angle))
+    flat = rows.reshape(len(rows), -1)
     for index in range(len(rows)):
-        for source in range(len(points)):
-            atom = steering(space, index, points[source : source + 1])
-            for sensor in range(len(atom)):
-                rows[index, source, sensor] = atom[sensor, 0]
+        if index and abs(scales[index] - scales[index - 1] - spacing) < 1e-15:
+            for entry in range(len(fronts)):
+                atoms[entry] *= factors[entry]
+        else:
+            for entry, front in enumerate(fronts):
+                angle = scales[index] * front.imag
+                atoms[entry] = front.real * complex(math.cos(angle), math.sin(angle))
+        for entry in range(len(fronts)):
+            flat[index, entry] = atoms[entry]
+        for source in range(len(points) if len(space.pattern) else 0):
+            gains = pattern_gains(space, index, points[source], points[source])
+            for sensor in range(rows.shape[2]):
+                rows[index, source, sensor] *= gains[0, sensor]
 
 
 @kernel
@@ -119,7 +174,7 @@ def _sphere(space: Space, sensor: int, point: Reals) -> tuple[float, float, floa
 
 
 @kernel
-def _pattern(space: Space, index: int, point: Reals, tangent: Reals) -> Complexes:
+def pattern_gains(space: Space, index: int, point: Reals, tangent: Reals) -> Complexes:
     """(2, M): the sensors' gains towards `point`, and their derivatives along `tangent`."""
     angle, turning, level, lifting = _azimuth(space, point, tangent)
     spline, sensors = space.pattern[index], len(space.coordinates)

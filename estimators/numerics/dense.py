@@ -191,6 +191,46 @@ def inverse_root(matrix: Reals, ridge: float) -> Reals:
 
 
 @kernel
+def inverse_cholesky(matrix: Complexes) -> Complexes:
+    """As `inverse_root`, for a Hermitian matrix, whose lower triangle it overwrites."""
+    size = len(matrix)
+    inverse = np.zeros((size, size), np.complex128)
+    for row in range(size):
+        for column in range(row + 1):
+            real, imaginary = matrix[row, column].real, matrix[row, column].imag
+            for inner in range(column):
+                left, right = matrix[row, inner], matrix[column, inner]
+                real -= left.real * right.real + left.imag * right.imag
+                imaginary -= left.imag * right.real - left.real * right.imag
+            if column < row:
+                pivot = inverse[column, column].real
+                matrix[row, column] = complex(real * pivot, imaginary * pivot)
+            else:
+                inverse[row, row] = 1 / math.sqrt(real) if real > 0 else np.nan
+        for inner in range(row):
+            weight = matrix[row, inner] * inverse[row, row].real
+            for column in range(inner + 1):
+                inverse[row, column] -= weight * inverse[inner, column]
+    return inverse
+
+
+@kernel
+def sweep(table: Reals, pivot: int) -> None:
+    """Bring a regressor into a symmetric table of inner products, or take it out (Goodnight 1979).
+
+    Those that are in have minus their inverse, and their coefficients in the others' columns.
+    """
+    column, inverse = table[pivot].copy(), 1 / table[pivot, pivot]
+    for row in range(len(table)):
+        weight = column[row] * inverse
+        for other in range(len(table)):
+            table[row, other] -= weight * column[other]
+    for row in range(len(table)):
+        table[row, pivot] = table[pivot, row] = column[row] * abs(inverse)
+    table[pivot, pivot] = -inverse
+
+
+@kernel
 def solve_positive(matrix: Reals, ridge: float, right: Reals) -> Reals:
     """Solve (matrix + ridge·I)·x = right; NaN if the matrix is not positive definite."""
     root = inverse_root(matrix, ridge)

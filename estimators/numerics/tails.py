@@ -6,7 +6,6 @@ approximation gives to a few per cent at a fraction of the cost of the exact sum
 
 import math
 
-from .array_types import Reals
 from .compiled import kernel
 
 
@@ -28,33 +27,6 @@ def share_surprise(share: float, dimension: int, n_snapshots: float) -> float:
     gain = -math.log(dimension * share) - others * math.log(dimension * (1 - share) / others)
     score = (dimension * share - 1) * math.sqrt(dimension * n_snapshots / others)
     return _saddlepoint(n_snapshots * gain, score)
-
-
-@kernel
-def rotation_surprise(value: float, eigenvalues: Reals) -> float:
-    """Of aᴴQa reaching `value` for a random unit vector a, given Q's eigenvalues, largest first."""
-    top, bottom = eigenvalues[0], eigenvalues[-1]
-    if value <= bottom or top - bottom <= 1e-9 * top:
-        return 0.0
-    level = min(value, top - 1e-9 * (top - bottom))
-    # The event is Σ (λ − level)·Exp > 0. Find where its cumulant function is least.
-    low, high, tilt = 1 / (bottom - level), 1 / (top - level), 0.0
-    curvature = 0.0
-    for _ in range(100):
-        slope = curvature = 0.0
-        for eigenvalue in eigenvalues:
-            term = (eigenvalue - level) / (1 - tilt * (eigenvalue - level))
-            slope += term
-            curvature += term * term
-        if slope * slope < 1e-14 * curvature:
-            break
-        low, high = (low, tilt) if slope > 0 else (tilt, high)
-        newton = tilt - slope / curvature
-        tilt = newton if low < newton < high else (low + high) / 2
-    gain = 0.0
-    for eigenvalue in eigenvalues:
-        gain += math.log(1 - tilt * (eigenvalue - level))
-    return _saddlepoint(gain, tilt * math.sqrt(curvature))
 
 
 @kernel

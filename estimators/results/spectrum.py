@@ -81,8 +81,9 @@ def _sectors(grid: Grid) -> tuple[Integers, Integers]:
     # Points near a sector's ray fill a coarse grid's gaps; points inside it keep every peak.
     nearest = KDTree(grid.points).query(rays)[1]
     own = np.rint(manifold.angles(grid.points)["azimuth"] / angles[1]).astype(int) % len(angles)
-    runs = [np.union1d(near, np.flatnonzero(own == sector)) for sector, near in enumerate(nearest)]
-    return np.concatenate(runs), np.cumsum([0, *map(len, runs[:-1])])
+    size, sectors = len(own), np.arange(len(angles))
+    pairs = np.union1d(sectors[:, None] * size + nearest, own * size + np.arange(size))
+    return pairs % size, np.searchsorted(pairs, sectors * size)
 
 
 @lru_cache(maxsize=4)

@@ -21,7 +21,7 @@ from doaflow.storage.trial.trial_file import Analysis, Trial
 from doaflow.tasks.planning.log_windows import LogWindows
 
 # Raise one when its stage gives other numbers for the same input, so that archives redo it.
-STAGE_VERSIONS = {"ingest": 1, "reduce": 2, "estimate": 3}
+STAGE_VERSIONS = {"ingest": 1, "reduce": 3, "estimate": 3}
 LOGGED = "log"  # stands for a heading log in settings; its rows count where they apply
 Settings = dict[str, Any]
 _LIBRARIES = ("doaflow", "numpy", "scipy", "numba", "xarray")

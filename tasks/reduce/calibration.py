@@ -225,8 +225,7 @@ def _multiply(reduced: xr.Dataset, factors: Callable[[np.ndarray | None], np.nda
     factor = reduced.variables["factor"]
     scaled = (factor.values * factors(hertz)[..., None]).astype(factor.dtype)
     reduced["factor"] = factor.copy(data=scaled)
-    if "onset" in reduced:
-        reduced["onset"] = rescaled(reduced, factors(hertz))
+    reduced.update(rescaled(reduced, factors(hertz)))
 
 
 def _turn(reduced: xr.Dataset, which: np.ndarray, state: ChannelState) -> None:

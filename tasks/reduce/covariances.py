@@ -74,7 +74,7 @@ def reduce_blocks(
             "heading": ("block", heading),
             "heading_spread": ("block", heading_spread),
             "positions": (("sensor", "axis"), np.array(info.positions)),
-            **stored(onsets, n_bins, n_channels),
+            **stored(onsets, plan.factor_shape),
         },
         {
             "block": np.arange(first, last),

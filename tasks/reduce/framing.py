@@ -31,8 +31,10 @@ _SHORTFALL = 0.01
 _RAGGED = 0.1
 # A default frame gives the band this many bins, and lasts this many crossings of the array.
 _BINS_WANTED = 32
-_CROSSINGS_WANTED = 16
+_CROSSINGS_WANTED = 8
 _FRAMES_WANTED = 8
+# With twice as many snapshots as sensors, an adaptive beam loses 3 dB (Reed, Mallett and Brennan).
+_FRAMES_PER_SENSOR = 2
 _FEWEST_FRAMES = 3
 _TONE_SEPARATION_BINS = 4
 
@@ -332,14 +334,16 @@ def _default_size(info: RecordingInfo, trial: Trial, offsets: np.ndarray, block:
         marks = np.array([0.0, *marks, rate / 2])
     closest = max(np.diff(marks).min(initial=rate), rate / MAX_FFT_SIZE)
     crossing = _crossing_samples(info, np.min(np.array(trial.array.speed)))[1]
+    frames = _FRAMES_WANTED
     if trial.analysis.band:
+        frames = max(frames, _FRAMES_PER_SENSOR * info.n_channels)
         least = max(2 * rate / closest, 2 * crossing)
         wanted = max(_BINS_WANTED * rate / closest, _CROSSINGS_WANTED * crossing)
     else:
         least = max(_TONE_SEPARATION_BINS * rate / closest, 2 * crossing)
         wanted = max(4 * least, _CROSSINGS_WANTED * crossing, 1024)
     # Frames are given up for resolution only as far as `least` demands.
-    comfortable = 2 ** math.floor(math.log2(max(2 * block / (_FRAMES_WANTED + 1), 8)))
+    comfortable = 2 ** math.floor(math.log2(max(2 * block / (frames + 1), 8)))
     size = max(
         min(2 ** math.ceil(math.log2(wanted)), comfortable), 2 ** math.ceil(math.log2(least))
     )

@@ -1,4 +1,7 @@
-"""Find each block's onset cells, and keep them in no more room than its covariances take."""
+"""Find each block's onset cells, and keep them in no more room than its covariances take.
+
+A block with impulses also keeps its covariance between them, in half that room.
+"""
 
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -6,6 +9,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from doaflow.estimators.model.impulses import Quiet, between_impulses
 from doaflow.estimators.model.onsets import (
     MOST_CELLS,
     TICKS_PER_FRAME,
@@ -31,6 +35,15 @@ _LAYOUT = {
     "onset_steepness": (("cell",), "uint8", "the last quarter frame's rise, in quarters of a dB"),
     "steady_level": (("bin",), "uint8", "quarters of a dB from the quiet moments up to the mean"),
 }
+_QUIET_LAYOUT = {
+    "quiet_factor": (
+        ("bin", "sensor", "rank", "part"),
+        "int16",
+        "as `factor`, between impulses, in steps of `quiet_step`; 0 where there are none",
+    ),
+    "quiet_step": (("bin",), "float64", "in the units of `factor`"),
+    "quiet_share": ((), "float32", "the share of the snapshots that lie between impulses"),
+}
 
 
 class OnsetFinder:
@@ -48,7 +61,7 @@ class OnsetFinder:
         limits: tuple[int, int],
         snapshots: np.ndarray,
         live: np.ndarray,
-    ) -> list[Onsets]:
+    ) -> Onsets | None:
         """Those of a `piece` of a block whose frames are `snapshots`, if it has any.
 
         The block's own frames taper off at its ends, so these go on to the `limits` of reading.
@@ -59,14 +72,16 @@ class OnsetFinder:
         firsts = max(start - size // 2, earliest), stop - size
         ends = np.concatenate([read(first, first + size) for first in firsts])
         at_ends = self._spectra.at(self._channels(ends, live), np.s_[::size])
-        if not has_transients(relative_power(np.concatenate([snapshots, at_ends], axis=2))):
-            return []
+        power = relative_power(np.concatenate([snapshots, at_ends], axis=2))
+        if not has_transients(power):
+            return None
         samples, step = self._channels(read(earliest, stop), live), size // TICKS_PER_FRAME
         # Single precision is twice as fast, and far finer than the cells are kept.
         samples /= np.abs(samples).max() or 1
         single = samples.astype(np.complex64 if samples.dtype.kind == "c" else np.float32)
         starts = np.s_[(single.shape[1] - size) % step :: step]
-        return [find_onsets(self._spectra.at(single, starts), 1, self._most)]
+        onsets = find_onsets(self._spectra.at(single, starts), 1, self._most)
+        return onsets._replace(quiet=between_impulses(snapshots, power[:, :-2]))
 
     def _channels(self, raw: np.ndarray, live: np.ndarray) -> np.ndarray:
         """(channel, time). Nothing has yet checked the samples beyond the block's own frames."""
@@ -78,10 +93,10 @@ class OnsetFinder:
         samples -= samples[:, :1].copy()
         return samples
 
-    def joined(self, pieces: list[Onsets]) -> Onsets | None:
+    def joined(self, pieces: list[Onsets], quiet: Quiet | None) -> Onsets | None:
         """Those of a long block's pieces, each of which keeps an equal share of its steepest."""
         if len(pieces) < 2:
-            return pieces[0] if pieces else None
+            return pieces[0]._replace(quiet=quiet) if pieces else None
         parts, elapsed = [], 0
         for piece in pieces:
             steepest = np.argsort(-piece.steepness)[: max(self._most // len(pieces), 1)]
@@ -89,7 +104,7 @@ class OnsetFinder:
             elapsed += int(piece.ticks.max(initial=0)) + TICKS_PER_FRAME
         cells, bins, ticks, steepness = (np.concatenate([p[n] for p in parts]) for n in range(4))
         steady = np.min([piece.steady for piece in pieces], axis=0)
-        return Onsets(cells, bins, ticks, steepness, steady, 1).chosen(slice(self._most))
+        return Onsets(cells, bins, ticks, steepness, steady, 1, quiet).chosen(slice(self._most))
 
 
 def corrected_alike(onsets: Onsets, before: np.ndarray, after: np.ndarray) -> Onsets:
@@ -105,26 +120,30 @@ def capacity(plan: BlockPlan) -> int:
     return min((plan.bytes_per_block - 5 * bins) // (2 * sensors + 6), MOST_CELLS)
 
 
-def stored(blocks: list[Onsets | None], n_bins: int, n_sensors: int) -> dict[str, tuple]:
-    """The variables of a reduced dataset; none if no block has an onset."""
-    sizes = {"bin": n_bins, "sensor": n_sensors, "part": 2}
+def stored(blocks: list[Onsets | None], shape: tuple[int, int, int]) -> dict[str, tuple]:
+    """The variables of a reduced dataset whose factors have this `shape`, as far as needed."""
+    sizes = dict(zip(("bin", "sensor", "rank"), shape, strict=True), part=2)
     sizes["cell"] = max((len(each.cells) for each in blocks if each), default=0)
-    if not sizes["cell"]:
-        return {}
+    layout = _LAYOUT if sizes["cell"] else {}
+    layout = layout | (_QUIET_LAYOUT if any(each and each.quiet for each in blocks) else {})
     values = {
         name: np.zeros([len(blocks), *(sizes[dim] for dim in dims)], dtype)
-        for name, (dims, dtype, _) in _LAYOUT.items()
+        for name, (dims, dtype, _) in layout.items()
     }
     for row, onsets in enumerate(blocks):
-        if onsets is not None and (count := len(onsets.cells)):
+        if onsets and (count := len(onsets.cells)):
             values["onset"][row, :count] = _rounded(onsets.cells)
             values["onset_bin"][row, :count] = onsets.bins
             values["onset_wait"][row, :count] = np.diff(onsets.ticks, prepend=0).clip(0, 255)
             values["onset_steepness"][row, :count] = _steps(onsets.steepness)
             values["steady_level"][row] = _steps(1 / (onsets.steady + 1e-30))
+        if onsets and onsets.quiet:
+            parts, values["quiet_step"][row] = _quantised(onsets.quiet.factor)
+            values["quiet_factor"][row, :, :, : parts.shape[2]] = parts
+            values["quiet_share"][row] = onsets.quiet.kept
     return {
         name: (("block", *dims), values[name], {"long_name": meaning})
-        for name, (dims, _, meaning) in _LAYOUT.items()
+        for name, (dims, _, meaning) in layout.items()
     }
 
 
@@ -132,7 +151,10 @@ def recalled(held: Mapping[Any, np.ndarray], row: int) -> Onsets | None:
     """One block's, from the values of a reduced dataset, which need not have any."""
     if "onset" not in held or not held["onset"][row].any():
         return None
-    cells = _cells(held["onset"][row])
+    cells, quiet = _cells(held["onset"][row]), None
+    if "quiet_share" in held and (share := float(held["quiet_share"][row])) > 0:
+        factor = _cells(held["quiet_factor"][row]) * held["quiet_step"][row, :, None, None]
+        quiet = Quiet(factor, share)
     return Onsets(
         cells,
         held["onset_bin"][row].astype(np.int64),
@@ -140,15 +162,29 @@ def recalled(held: Mapping[Any, np.ndarray], row: int) -> Onsets | None:
         _ratios(held["onset_steepness"][row]),
         1 / _ratios(held["steady_level"][row]),
         step=1,
+        quiet=quiet,
     ).chosen(np.flatnonzero(cells.any(axis=1)))
 
 
-def rescaled(reduced: xr.Dataset, gains: np.ndarray) -> xr.Variable:
-    """`onset` with each channel multiplied by `gains`, which broadcast to (block, bin, sensor)."""
-    parts = reduced.variables["onset"]
-    by_bin = np.broadcast_to(gains, reduced.variables["factor"].shape[:3])
-    own = np.take_along_axis(by_bin, reduced.variables["onset_bin"].values[..., None], axis=1)
-    return parts.copy(data=_rounded(_cells(parts.values) * own))
+def rescaled(reduced: xr.Dataset, gains: np.ndarray) -> dict[str, xr.Variable]:
+    """Those variables with each channel times `gains`, which broadcast to (block, bin, sensor)."""
+    held, values = reduced.variables, {}
+    by_bin = np.broadcast_to(gains, held["factor"].shape[:3])
+    if "onset" in held:
+        own = np.take_along_axis(by_bin, held["onset_bin"].values[..., None], axis=1)
+        values["onset"] = _rounded(_cells(held["onset"].values) * own)
+    if "quiet_factor" in held:
+        factor = _cells(held["quiet_factor"].values) * by_bin[..., None]
+        values["quiet_factor"], steps = _quantised(factor)
+        values["quiet_step"] = steps * held["quiet_step"].values
+    return {name: held[name].copy(data=data) for name, data in values.items()}
+
+
+def _quantised(factor: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Factors (..., M, rank) as 16-bit real and imaginary parts, and the step of each."""
+    parts = np.stack([factor.real, factor.imag], axis=-1)
+    steps = np.abs(parts).max(axis=(-3, -2, -1)) / 32767 + 1e-300
+    return np.rint(parts / steps[..., None, None, None]).astype(np.int16), steps
 
 
 def _rounded(cells: np.ndarray) -> np.ndarray:

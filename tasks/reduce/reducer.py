@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from doaflow.estimators.fitting.pickup import isolate_means
+from doaflow.estimators.model.impulses import Quiet, pooled
 from doaflow.estimators.model.onsets import Onsets
 from doaflow.estimators.model.reduction import factor_covariance, reduce_snapshots
 from doaflow.storage.files.errors import Fault
@@ -167,6 +168,7 @@ class BlockReducer:
         dtype = self._spectra.sample_dtype if self._spectra else np.dtype(complex)
         root, spectrum, n_columns, has_runs = None, None, 0, False
         onsets: list[Onsets] = []
+        quiet: Quiet | None = None
         total = np.zeros(self._info.n_channels, complex)
         for piece in self._pieces(start, stop):
             raw = read(*piece)
@@ -186,13 +188,16 @@ class BlockReducer:
                 total += samples.sum(axis=1)
             if self._finder:
                 live = survey.finite & survey.varies
-                onsets += self._finder.within(read, piece, (earliest, stop), snapshots, live)
+                found = self._finder.within(read, piece, (earliest, stop), snapshots, live)
+                onsets += [found] if found else []
+                if (own := found.quiet if found else None) or quiet:
+                    quiet = _with_piece(quiet, root, n_columns, own, snapshots)
             n_columns += snapshots.shape[2]
             root = _root(snapshots if root is None else np.concatenate([root, snapshots], axis=2))
         assert root is not None
         root[:, ~survey.finite] = 0
         root /= math.sqrt(n_columns)
-        joined = self._finder.joined(onsets) if self._finder else None
+        joined = self._finder.joined(onsets, quiet) if self._finder else None
         means = np.where(survey.finite, total / n_columns, 0j)[None]
         constant = isolate_means(root, means, n_columns)[0] if means.any() else 0.0
         return _Measured(root, survey, spectrum, has_runs, joined, constant)
@@ -254,6 +259,17 @@ class BlockReducer:
         flipped = self.polarity.reversed_channels(power, coherence, bins, channels, n_snapshots)
         states[channels[flipped]] = ChannelState.REVERSED
         factor[:, channels[flipped]] *= -1
+
+
+def _with_piece(
+    quiet: Quiet | None, root: np.ndarray | None, count: int, own: Quiet | None, piece: np.ndarray
+) -> Quiet:
+    """Pool the `count` frames so far with a piece's. Whichever has no impulses counts whole."""
+    own = own or Quiet(piece / math.sqrt(piece.shape[2]), 1.0)
+    if root is None:
+        return own
+    before = quiet or Quiet(root / math.sqrt(count), 1.0)
+    return pooled(before, own, piece.shape[2] / (count + piece.shape[2]))
 
 
 def _by_channel(raw: np.ndarray, dtype: np.dtype) -> np.ndarray:

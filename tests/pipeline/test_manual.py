@@ -86,7 +86,7 @@ def test_the_readme_on_a_users_own_data(tmp_path, processes):
 
 
 @pytest.mark.parametrize(
-    "name", ["conventions", "python", "tracks", "methods-grid", "methods-gridless"]
+    "name", ["auto", "conventions", "python", "tracks", "methods-grid", "methods-gridless"]
 )
 def test_python_examples(name, processes):
     follow(DOCS / f"{name}.md", processes)

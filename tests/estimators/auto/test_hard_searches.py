@@ -6,7 +6,6 @@ from field_signals import RATE, advanced, circle, estimate_samples, leads, sound
 from wave_scenes import gaussian, matched, snapshots, steering
 
 from doaflow.estimators import SensorArray, estimate
-from doaflow.estimators.auto import method
 
 SPARSE = SensorArray.minimum_redundancy(8, 0.5)
 
@@ -53,19 +52,8 @@ def test_a_weak_third_source_on_four_sensors_is_not_mirrored():
     np.testing.assert_allclose(np.sort(result.azimuth), [35, 155, 212], atol=1.5)
 
 
-def test_another_set_that_fits_as_well_is_ambiguous():
-    # Two sources on the square's diagonal leave a third no way to show its side.
-    assert three_on_four([160, 225], 45).status == "ambiguous"
-
-
-@pytest.mark.parametrize("array", [SensorArray.uniform(12, 0.5), SensorArray.circular(9, 0.7)])
-@pytest.mark.parametrize(("snr_db", "length"), [(-8, 150), (15, 150), (20, 1)])
-def test_the_shortcut_agrees_with_the_whole_search(array, snr_db, length, monkeypatch):
-    data = snapshots(np.random.default_rng(4), steering(array, [50, 115]), snr_db, length, 40)
-    quick = estimate(data, array, wavelength=1)
-    monkeypatch.setattr(method, "_plain_blocks", lambda *_: {})
-    whole = estimate(data, array, wavelength=1)
-    same = (quick["n_sources"] == whole["n_sources"]).values
-    assert same.mean() >= 0.95
-    gaps = (quick["azimuth"] - whole["azimuth"]) / whole["azimuth_std"]
-    assert np.nanmax(np.abs(gaps.values[same])) < 0.2
+def test_being_uncorrelated_shows_a_side_that_subspaces_do_not():
+    # With two sources on the square's diagonal, a third and its mirror image span the same space.
+    np.testing.assert_allclose(
+        np.sort(three_on_four([160, 225], 45).azimuth), [45, 160, 225], atol=1
+    )

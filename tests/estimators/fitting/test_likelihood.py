@@ -2,10 +2,10 @@ import numpy as np
 import pytest
 from scipy import stats
 from scipy.optimize import minimize
-from wave_scenes import gaussian, snapshots, steering
+from wave_scenes import snapshots, steering
 
 from doaflow.estimators import SensorArray, estimate
-from doaflow.estimators.numerics.tails import gamma_surprise, rotation_surprise, share_surprise
+from doaflow.estimators.numerics.tails import gamma_surprise, share_surprise
 
 
 @pytest.mark.parametrize("array", [SensorArray.uniform(7, 0.5), SensorArray.circular(7, 0.6)])
@@ -34,14 +34,3 @@ def test_tails_match_scipy(chance):
         share = stats.beta.isf(chance, length, (dimension - 1) * length)
         found = share_surprise(share, dimension, float(length))
         assert found == pytest.approx(-np.log(chance), abs=0.1)
-
-
-@pytest.mark.parametrize(
-    "values", [[1, 0, 0, 0, 0], [9, 1.2, 1, 0.8], [1.3, 1.2, 1, 0.9, 0.7, 0.6]]
-)
-def test_rotation_tail_matches_random_directions(values):
-    weights = np.abs(gaussian(np.random.default_rng(1), 200_000, len(values))) ** 2
-    drawn = weights @ values / weights.sum(axis=1)
-    for chance in (0.1, 0.003):
-        found = rotation_surprise(np.quantile(drawn, 1 - chance), np.array(values, float))
-        assert found == pytest.approx(-np.log(chance), abs=0.15)

@@ -39,7 +39,9 @@ def test_faint_sources_are_found_and_noise_is_not(method):
     faint = find(record(FULL, THREE, 200, 10.0), FULL, method)
     assert directions(faint) == pytest.approx(THREE, abs=1.5)
     empty = find(gaussian(np.random.default_rng(0), 100, 16, 200), FULL, method)
-    assert (empty["status"] == "ok").all()
+    # A false alarm at one end of the line is as likely at the other, and rightly ambiguous.
+    is_at_an_end = (abs(empty["azimuth"] - 90) > 75).any("source")
+    assert ((empty["status"] == "ok") | (is_at_an_end & (empty["status"] == "ambiguous"))).all()
     assert (empty["n_sources"] > 0).sum() <= 4  # at a false-alarm rate of 1%
 
 
