@@ -30,15 +30,20 @@ os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
 
 
 def write_trial(folder: Path, seconds: int, n_files: int = 1) -> Path:
-    """16 channels of 16 bits: two white sources, each as loud as the noise, repeated every 20 s."""
+    """16 channels of 16 bits: two white sources, each as loud as the noise, repeated every 20 s.
+
+    The channels' gains differ by 0.5 dB and 2°.
+    """
     rng = np.random.default_rng(0)
     count = RATE * _PERIOD_SECONDS
     frequencies = np.fft.rfftfreq(count, 1 / RATE)
     period = rng.standard_normal((count, len(POSITIONS)))
+    gains = np.exp(rng.standard_normal((len(POSITIONS), 2)) @ [0.5 / 8.686, 1j * np.radians(2)])
     for azimuth in AZIMUTHS:
         lead = POSITIONS * np.cos(np.radians(azimuth)) / SPEED
         spectrum = np.fft.rfft(rng.standard_normal(count))[:, None]
-        period += np.fft.irfft(spectrum * np.exp(2j * np.pi * np.outer(frequencies, lead)), axis=0)
+        delays = np.exp(2j * np.pi * np.outer(frequencies, lead))
+        period += np.fft.irfft(spectrum * delays * gains, axis=0)
     samples = np.split((1000 * period).astype("int16"), _PERIOD_SECONDS)
     folder.mkdir(parents=True)
     for n in range(n_files):

@@ -47,24 +47,22 @@ def rms_error(folder: Path, method: str, archive: Path) -> float:
 
 
 def block_scores(folder: Path, archive: Path) -> tuple[float, float]:
-    """The share of the sources that `auto` finds, and its other directions per block that is ok."""
+    """The share of the sources that `auto` finds, and its other directions, over all blocks."""
     results, expected = _processed(folder, "auto", archive), sets()[folder]
     hits, false = [], []
     for case in expected["case"]:
         own = results.isel(block=results["recording"].str.endswith(case["recording"]).values)
-        seen = _vectors(
-            own["azimuth"].values, own["elevation"].values if "elevation" in case else 0
-        )
-        cosines = np.nan_to_num(seen @ _vectors(case["azimuth"], case.get("elevation", 0)).T)
-        for close, status, count in zip(
+        key = "bearing" if "bearing" in case else "azimuth"
+        seen = _vectors(own[key].values, own["elevation"].values if "elevation" in case else 0)
+        cosines = np.nan_to_num(seen @ _vectors(case[key], case.get("elevation", 0)).T)
+        for close, count in zip(
             cosines > np.cos(np.radians(expected["blocks"]["tolerance"])),
-            own["status"].values,
             own["n_sources"].values,
             strict=True,
         ):
             found = int(close[linear_sum_assignment(close, maximize=True)].sum())
             hits += [True] * found + [False] * (close.shape[1] - found)
-            false.append((count - found) * (status == "ok"))
+            false.append(count - found)
     return float(np.mean(hits)), float(np.mean(false))
 
 

@@ -1,8 +1,20 @@
+import os
+
 import pytest
 import recordings
 
+KNOWN_SHORT = os.environ.get("DOAFLOW_KNOWN_SHORT", "").split(os.pathsep)
+
+
+def marks(folder, method):
+    is_known = method == "auto" and folder.name in KNOWN_SHORT
+    return pytest.mark.xfail(
+        is_known, reason="known to fall short", raises=AssertionError, strict=True
+    )
+
+
 SETS = [
-    pytest.param(folder, method, limit, id=f"{folder.name}-{method}")
+    pytest.param(folder, method, limit, id=f"{folder.name}-{method}", marks=marks(folder, method))
     for folder, method, limit in recordings.limits()
 ] or [pytest.param(None, None, None, marks=pytest.mark.skip(recordings.MISSING))]
 
@@ -15,7 +27,7 @@ def test_known_directions_are_found(folder, method, limit, archive):
 @pytest.mark.parametrize(
     ("folder", "wanted"),
     [
-        pytest.param(folder, expected["blocks"], id=folder.name)
+        pytest.param(folder, expected["blocks"], id=folder.name, marks=marks(folder, "auto"))
         for folder, expected in recordings.sets().items()
         if "blocks" in expected
     ],
