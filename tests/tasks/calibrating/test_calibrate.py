@@ -89,7 +89,9 @@ def test_three_directions_give_delays_and_gains_and_nothing_more(tmp_path):
     assert found.delay[0, 0] == pytest.approx(centred(DELAYS), abs=2e-7)
     assert abs(found.response[0, 0] / found.response[0, 0, 0]) == pytest.approx(GAINS, rel=0.01)
     with open(tmp_path / "table.csv") as file:
-        assert next(csv.reader(file)) == ["sensor", "gain", "phase", "delay", "uncertainty"]
+        header = next(csv.reader(file))
+    assert header[:5] == ["sensor", "gain", "phase", "delay", "uncertainty"]
+    assert header[5:] == ["low_frequency", "high_frequency"]
 
 
 def test_a_wrong_speed_becomes_a_scale(tmp_path):
