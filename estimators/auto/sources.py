@@ -60,7 +60,7 @@ def with_voices(
             )
             own = wave if is_finer else own._replace(power=wave.power)
         voiced.append(own)
-    return voiced + steady
+    return voiced + steady if is_dry else _one_for_each_wave(manifold, voiced + steady, sources)
 
 
 def reported(sources: list[Source], found: Appraisal, left: Reals) -> tuple[Reals, Appraisal]:
@@ -75,6 +75,18 @@ def reported(sources: list[Source], found: Appraisal, left: Reals) -> tuple[Real
         evidence.reshape(-1, bins).T,
         edges.reshape(-1, 4, 3),
     )
+
+
+def _one_for_each_wave(
+    manifold: Manifold, heard: list[Source], waves: list[Source]
+) -> list[Source]:
+    """Among echoes, voices that the covariance sees as one wave are a talker who moved."""
+    first = dict[int, Source]()
+    for index, source in enumerate(heard):
+        gaps = [separation(manifold.space, source.point, wave.point) for wave in waves]
+        is_near = min(gaps, default=BEAM) < BEAM
+        first.setdefault(int(np.argmin(gaps)) if is_near else len(waves) + index, source)
+    return list(first.values())
 
 
 def _beam_powers(manifold: Manifold, voices: list[Voice], factor: Complexes, noise: Reals) -> Reals:

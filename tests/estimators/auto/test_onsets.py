@@ -33,6 +33,15 @@ def test_talkers_in_a_room_are_found_and_their_echoes_are_not(positions, truth, 
     assert (result.status == "ok").mean() > 0.85
 
 
+def test_a_talker_who_moves_within_a_block_is_listed_once():
+    ring, wave = circle(6, 0.05), rooms.talker(np.random.default_rng(0), 8)
+    half = np.arange(len(wave)) // (rooms.RATE // 2) % 2
+    samples = sum(rooms.in_room(wave * (half == n), ring, 60 + 22 * n) for n in (0, 1))
+    result = estimate_samples(samples, ring, **KEYS)
+    assert (result.n_sources == 1).all()
+    assert (np.abs(result.azimuth - 71) < 14).all()
+
+
 def test_spectra_from_python_have_onsets_too():
     ring, truth = circle(4, 0.035), [20, 135]
     samples = rooms.conversation(np.random.default_rng(1), ring, truth, 8)
