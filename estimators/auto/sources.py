@@ -58,7 +58,10 @@ def with_voices(
             is_finer = (
                 is_dry and 2 * np.ptp(wave.edges, axis=0).sum() < np.ptp(own.edges, axis=0).sum()
             )
+            # It fills the bins that both find it in: cells stray, and an abrupt sound splashes.
+            both = np.minimum(own.evidence, wave.evidence) + 1e-30
             own = wave if is_finer else own._replace(power=wave.power)
+            own = own._replace(evidence=both * voice.evidence.sum() / both.sum())
         voiced.append(own)
     return voiced + steady if is_dry else _one_for_each_wave(manifold, voiced + steady, sources)
 
