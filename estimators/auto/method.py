@@ -148,9 +148,18 @@ def _unscaled(
         seen = manifold.loose if waves.shape[1] > 3 else manifold
         left = np.minimum(left, beyond_any_noise(seen, block.factor, waves, block.n_snapshots))
     signal, noise = found.signal * share, found.noise * share
+    power = _unbiased(found.power, found.noise, manifold.n_sensors, block.n_snapshots)
     return found._replace(
-        power=found.power * share[:, None], signal=signal, noise=noise, unexplained=left * share
+        power=power * share[:, None], signal=signal, noise=noise, unexplained=left * share
     )
+
+
+def _unbiased(power: Reals, noise: Reals, sensors: int, n_snapshots: float) -> Reals:
+    """A bin's power that was held at zero would have been negative, by a half-normal's mean."""
+    deviations = power / (noise[:, None] + 1e-30) * sensors * np.sqrt(n_snapshots)
+    total = deviations.sum(axis=0)
+    fair = np.maximum(total - np.sqrt(2 / np.pi) * (power == 0).sum(axis=0), deviations.max(axis=0))
+    return power * fair / (total + 1e-300)
 
 
 def _steady_block(
