@@ -110,6 +110,9 @@ def _in_block(problem: Problem, question: Question, index: int, count: int | Non
     question = question._replace(most=count) if count and count > question.most else question
     given = max((count or 0) - len(voices), 0)
     waves, passed, found = find_waves(block, question, starts, bool(onsets and onsets.quiet), given)
+    if count and len(factor) == 1 and waves.shape[1] == 3 and 1 < len(waves) < manifold.n_sensors:
+        own = _evidence_beyond_others(manifold, block, waves, found.noise[0])
+        found = found._replace(evidence=np.minimum(found.evidence, own))
     if (
         len(factor) == 1
         and waves.shape[1] == 3
@@ -134,6 +137,14 @@ def _in_block(problem: Problem, question: Question, index: int, count: int | Non
     if count is None and not sources and explained_share(found) < ENOUGH:
         return _leading(problem, factor) or Found(points, found)
     return Found(points, found)
+
+
+def _evidence_beyond_others(manifold: Manifold, block: Block, waves: Reals, noise: float) -> Reals:
+    """A given count may force in a wave that the others all but span: it has no evidence."""
+    beams = np.linalg.pinv(manifold.steering(waves)[0])
+    heard = np.square(np.abs(beams @ block.factor[0])).sum(axis=1)
+    ratio = np.maximum(heard / (np.square(np.abs(beams)).sum(axis=1) * noise + 1e-30), 1)
+    return block.n_snapshots * (ratio - 1 - np.log(ratio))
 
 
 def _unscaled(

@@ -154,3 +154,11 @@ def test_the_default_frame_leaves_a_long_array_twice_as_many_snapshots_as_sensor
     samples = sound(np.random.default_rng(11), line(48), [70])
     result = estimate_samples(samples, line(48), fft_size=None)
     assert (result.n_snapshots.item() > 96, result.n_sources.item()) == (True, 1)
+
+
+def test_a_wave_forced_in_by_too_high_a_count_puts_the_block_in_doubt():
+    """On this sparse line, the three sources' steering vectors nearly span that of 155°."""
+    array, rng = SensorArray.minimum_redundancy(6, spacing=0.5), np.random.default_rng(12)
+    data = snapshots(rng, steering(array, [53.3, 84.2, 114.2], 1.0), 10, 100, 60)
+    data = data.reshape(60, 6, 100)
+    assert (estimate(data, array, wavelength=1, n_sources=4).status == "ok").mean() < 0.05
