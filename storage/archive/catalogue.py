@@ -6,7 +6,7 @@ from collections import defaultdict
 from doaflow.storage.archive.commits import Archive
 from doaflow.storage.archive.history import History
 from doaflow.storage.archive.journal import Place
-from doaflow.storage.archive.records import Failure, Result
+from doaflow.storage.archive.records import Failure, Result, Segment
 from doaflow.storage.archive.seams import trimmed
 from doaflow.storage.archive.selection import Selection
 from doaflow.storage.archive.store import DamageError
@@ -61,6 +61,15 @@ class Catalogue:
         found = self._shown(every_analysis=bool(selection.analyses))
         self.refuse_unknown(selection)
         return sorted(filter(selection.takes, found), key=_order)
+
+    def segments(self, selection: Selection) -> list[tuple[Result, Segment]]:
+        """The segments of those results that reach into the selected period."""
+        return [
+            (result, segment)
+            for result in self.results(selection)
+            for segment in result.results
+            if selection.overlaps(segment.summary.period)
+        ]
 
     def recordings(self) -> list[Archived]:
         """Those that have results, less what has been superseded."""

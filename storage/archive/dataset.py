@@ -51,12 +51,7 @@ def open_results(
     names = {"method": method, "analysis": analysis, "recording": recording, "band": band}
     selection = Selection.of(**names, labels=labels, start=start, end=end, min_snr=None)
     catalogue = Catalogue.open(archive)
-    parts = [
-        (result, segment)
-        for result in catalogue.results(selection)
-        for segment in result.results
-        if selection.overlaps(segment.summary.period)
-    ]
+    parts = catalogue.segments(selection)
     return selected(Blocks(catalogue.archive, parts), selection)[0]
 
 

@@ -52,12 +52,7 @@ class Soundscape:
         cls, location: str, selection: Selection, max_pause: float | None = None
     ) -> "Soundscape":
         catalogue = Catalogue.open(location)
-        parts = [
-            (result, segment)
-            for result in catalogue.results(selection)
-            for segment in result.results
-            if selection.overlaps(segment.summary.period)
-        ]
+        parts = catalogue.segments(selection)
         return cls(catalogue.archive, parts, selection, max_pause)
 
     def result_of(self, run: int) -> Result:
